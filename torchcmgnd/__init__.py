@@ -1,0 +1,13 @@
+"""Constrained mixtures of generalized normal distributions (arXiv:2506.03285), in PyTorch."""
+
+from .data.returns import log_returns
+from .distributions import GeneralizedNormal, GNDMixture
+from .fitting.api import fit, select
+from .fitting.selection import Selection
+from .fitting.static import Fit
+from .fitting.storage import load
+from .model.constraints import Constraints
+from .model.family import Family, Shape
+from .status import DataWarning, FitWarning, Status
+
+__version__ = "0.1.0"

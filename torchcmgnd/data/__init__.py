@@ -1,0 +1,1 @@
+"""From files and users' containers to one padded batch."""

@@ -1,0 +1,131 @@
+"""Log-returns from prices, and telling the two apart."""
+
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..status import DataWarning, Status
+from .samples import NON_POSITIVE, Sample, describe, numbers, split
+
+
+def listed(names: Sequence[Hashable]) -> str:
+    """Name the first few series."""
+    if len(names) == 1:
+        return describe(names[0])
+    more = f" and {len(names) - 5} more" if len(names) > 5 else ""
+    return "series " + ", ".join(map(repr, names[:5])) + more
+
+
+def _drift(values: np.ndarray) -> float:
+    """Typical move over 16 steps against one step: 4 for a random walk, and 1 for noise."""
+    values = values[np.isfinite(values)][:2000]
+    if len(values) < 60:
+        return np.nan
+    steps = np.abs(np.diff(values))
+    step, stride = np.median(steps), np.median(np.abs(values[16:] - values[:-16]))
+    monotone = abs(values[-1] - values[0]) > 0.9 * steps.sum()
+    return float(stride / step) if step > 0 and not monotone else np.nan
+
+
+def warn_about_prices(samples: Sequence[Sample], stacklevel: int) -> None:
+    """Warn if data that should be returns is positive and wanders like prices."""
+    names = [
+        s.name
+        for s in samples
+        if s.problem is None and not (s.values <= 0).any() and 2.5 < _drift(s.values) < 9
+    ]
+    if names:
+        message = f"{listed(names)} looks like prices, not returns: pass it through log_returns first"
+        warnings.warn(message, DataWarning, stacklevel=stacklevel + 1)
+
+
+def _one_series(prices: np.ndarray) -> np.ndarray:
+    """Returns aligned with the prices; minus infinity beside a price that is not positive."""
+    days = np.flatnonzero(~np.isnan(prices))
+    returns, traded = np.full(len(prices), np.nan), prices[days]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        steps = 100 * np.diff(np.log(traded))
+    bad = (traded[1:] <= 0) | (traded[:-1] <= 0)
+    returns[days[1:]] = np.where(bad, -np.inf, np.where(np.isnan(steps), np.inf, steps))
+    return returns[1:]
+
+
+def log_returns(prices: Any) -> Any:
+    """Compute percentage log-returns, ``100 * diff(log(prices))``.
+
+    Each series is differenced over its own trading days: a missing price is skipped, and the next
+    return spans the gap.
+
+    Parameters
+    ----------
+    prices : DataFrame, Series, array, tensor, or a list or dict of series
+        Shape (days,) or (days, series), oldest first. Dates in a pandas index are sorted.
+
+    Returns
+    -------
+    The same kind of container, one day shorter, with NaN where there was no price.
+
+    Raises
+    ------
+    ValueError
+        If every series holds text or a non-positive price. If only some do, there is a warning,
+        and `fit` gives those series a status that says so.
+
+    Examples
+    --------
+    >>> log_returns([100.0, float("nan"), 101.0]).round(3)
+    array([  nan, 0.995])
+    """
+
+    def in_order(item: Any) -> Any:
+        dated = isinstance(getattr(item, "index", None), pd.DatetimeIndex | pd.PeriodIndex)
+        return item.sort_index(kind="stable") if dated else item
+
+    prices = in_order(prices)
+    columns, single = split(prices)
+    results: dict[Hashable, Any] = {}
+    problems: dict[Status, list[Hashable]] = {}
+    suspects = []
+    for position, (name, column) in enumerate(columns):
+        column = in_order(column)
+        values = numbers(column)
+        if values is None:
+            problems.setdefault(Status.NOT_NUMERIC, []).append(name)
+            results[position] = column.iloc[1:] if isinstance(column, pd.Series) else column[1:]
+            continue
+        if (values <= 0).any():
+            problems.setdefault(Status.NON_POSITIVE_PRICE, []).append(name)
+        if (values < 0).sum() > 0.2 * np.isfinite(values).sum() or _drift(values) < 1.2:
+            suspects.append(name)
+        results[position] = _one_series(values)
+        if isinstance(column, pd.Series) and not isinstance(prices, pd.DataFrame):
+            results[position] = pd.Series(results[position], column.index[1:], name=column.name)
+
+    notes = [f"{listed(names)}: {status.advice}" for status, names in problems.items()]
+    if suspects:
+        notes.append(f"{listed(suspects)} looks like returns already, not prices")
+        warnings.warn(notes[-1], DataWarning, stacklevel=2)
+    if not columns or sum(map(len, problems.values())) == len(columns):
+        raise ValueError("; ".join(notes) or "the prices are empty")
+    if problems:
+        warnings.warn("; ".join(notes[: len(problems)]), DataWarning, stacklevel=2)
+
+    if isinstance(prices, pd.DataFrame):
+        frame = pd.DataFrame({p: np.asarray(r) for p, r in results.items()}, index=prices.index[1:])
+        frame.columns = prices.columns
+        if Status.NON_POSITIVE_PRICE in problems:
+            frame.attrs[NON_POSITIVE] = problems[Status.NON_POSITIVE_PRICE]
+        return frame
+    if isinstance(prices, Mapping):
+        return dict(zip(prices, results.values(), strict=True))
+    if isinstance(prices, list | tuple) and not single:
+        return list(results.values())
+    array = results[0] if single else np.stack(list(results.values()), 1)
+    if isinstance(prices, torch.Tensor):
+        dtype = prices.dtype if prices.is_floating_point() else torch.float64
+        return torch.as_tensor(array, dtype=dtype, device=prices.device)
+    return array

@@ -1,0 +1,170 @@
+"""Whatever holds the user's series, as a list of checked samples."""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..status import Status
+
+# The key in a frame's attrs under which log_returns names the series with a non-positive price.
+NON_POSITIVE = "non_positive_prices"
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One series in its given order, with NaN for missing observations."""
+
+    name: Hashable
+    values: np.ndarray
+    weights: np.ndarray | None = None
+    index: pd.Index | None = None
+    problem: Status | None = None
+
+    @property
+    def present(self) -> np.ndarray:
+        seen = ~np.isnan(self.values)
+        return seen if self.weights is None else seen & (self.weights > 0)
+
+    @property
+    def labels(self) -> pd.Index:
+        return pd.RangeIndex(len(self.values)) if self.index is None else self.index
+
+    def observed(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the observations that count, and their weights."""
+        present = self.present
+        weights = np.ones(present.sum()) if self.weights is None else self.weights[present]
+        return self.values[present], weights
+
+
+def describe(name: Hashable) -> str:
+    return "the series" if name is None else f"series {name!r}"
+
+
+def _is_series(item: Any) -> bool:
+    return hasattr(item, "__len__") and not isinstance(item, str | bytes) and getattr(item, "ndim", 1) > 0
+
+
+def _on_host(data: Any) -> Any:
+    if isinstance(data, torch.Tensor):
+        data = data.detach().cpu()
+        return (data.float() if data.dtype == torch.bfloat16 else data).numpy()
+    return data
+
+
+def split(data: Any, axis: int = 0) -> tuple[list[tuple[Hashable, Any]], bool]:
+    """Return the named series in ``data``, and whether it was a single one."""
+    if axis not in (0, 1, -1):
+        raise ValueError(f"axis is the axis of the observations, 0 or 1; got {axis!r}")
+    data = _on_host(data)
+    if isinstance(data, pd.DataFrame):
+        return list((data if axis == 0 else data.T).items()), False
+    if isinstance(data, Mapping):
+        return list(data.items()), False
+    if isinstance(data, list | tuple) and any(map(_is_series, data[:1] + data[-1:])):
+        names: list[Hashable] = [getattr(item, "name", None) for item in data if not torch.is_tensor(item)]
+        named = None not in names and len(set(names)) == len(data)
+        return list(zip(names if named else range(len(data)), data, strict=True)), False
+    if not _is_series(data) or isinstance(data, set):
+        hint = "; to fit a file, pass log_returns(read_prices(path))" if isinstance(data, str) else ""
+        raise TypeError(f"data must be a series or a table of numbers, got {type(data).__name__}{hint}")
+    if getattr(data, "ndim", 1) == 1:
+        return [(getattr(data, "name", None), data)], True
+    if data.ndim > 2:
+        raise ValueError(f"data must have one or two dimensions, got shape {tuple(data.shape)}")
+    table = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
+    return list(enumerate(table.T if axis == 0 else table)), False
+
+
+def numbers(series: Any) -> np.ndarray | None:
+    """Copy one series as float64, or return None if it is not a series of real numbers."""
+    series = _on_host(series)
+    try:
+        if isinstance(series, np.ma.MaskedArray):
+            series = series.astype(float).filled(np.nan)
+        array = np.asarray(series)
+        if array.dtype.kind == "O":
+            if any(isinstance(value, str | bytes) for value in array.ravel()):
+                return None
+            array = np.where(pd.isna(array), np.nan, array)
+        elif array.dtype.kind not in "fiub":
+            return None
+        return array.astype(np.float64) if array.ndim == 1 else None
+    except (TypeError, ValueError):
+        return None
+
+
+def checked(
+    name: Hashable, values: np.ndarray, weights: np.ndarray | None = None, index: pd.Index | None = None
+) -> Sample:
+    """Make a sample, noting why it can't be fitted if it can't."""
+    if weights is not None:
+        given = weights[~np.isnan(values)] if len(weights) == len(values) else np.array([np.nan])
+        if not (np.isfinite(given) & (given >= 0)).all():
+            return Sample(name, values, None, index, Status.BAD_WEIGHTS)
+    seen = values[Sample(name, values, weights).present]
+    problem = None
+    if len(seen) == 0:
+        problem = Status.EMPTY
+    elif np.isinf(seen).any():
+        problem = Status.INFINITE
+    elif len(seen) == 1:
+        problem = Status.TOO_FEW_OBSERVATIONS
+    elif seen.min() == seen.max():
+        problem = Status.CONSTANT
+    return Sample(name, values, weights, index, problem)
+
+
+def _weights_by_series(sample_weight: Any, names: list[Hashable], axis: int) -> list[Any]:
+    if sample_weight is None:
+        return [None] * len(names)
+    columns, shared = split(sample_weight, axis)
+    if shared:
+        return [columns[0][1]] * len(names)
+    by_name = dict(columns)
+    if all(name in by_name for name in names):
+        return [by_name[name] for name in names]
+    if len(columns) != len(names) or list(by_name) != list(range(len(names))):
+        raise ValueError("sample_weight must be one series for all, or one for each series of the data")
+    return [column for _, column in columns]
+
+
+def as_samples(data: Any, sample_weight: Any = None, axis: int = 0) -> tuple[list[Sample], bool]:
+    """Return the samples in ``data``, and whether it was a single series."""
+    columns, single = split(data, axis)
+    if not columns:
+        raise ValueError("the data is empty: it holds no series")
+    names = [name for name, _ in columns]
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise ValueError(f"series names must differ, but {repeated[0]!r} is repeated")
+    non_positive = getattr(data, "attrs", {}).get(NON_POSITIVE, ())
+    samples = []
+    for (name, column), given in zip(columns, _weights_by_series(sample_weight, names, axis), strict=True):
+        values, index = numbers(column), column.index if isinstance(column, pd.Series) else None
+        if isinstance(given, pd.Series) and index is not None and not given.index.equals(index):
+            alignable = given.index.is_unique and index.isin(given.index).any()
+            given = given.reindex(index) if alignable else given
+        weights = None if given is None else numbers(given)
+        if values is None:
+            sample = Sample(name, np.empty(0), problem=Status.NOT_NUMERIC)
+        elif given is not None and weights is None:
+            sample = Sample(name, values, None, index, Status.BAD_WEIGHTS)
+        else:
+            sample = checked(name, values, weights, index)
+        if sample.problem is Status.INFINITE and name in non_positive:
+            sample = Sample(name, sample.values, None, index, Status.NON_POSITIVE_PRICE)
+        samples.append(sample)
+    return samples, single
+
+
+def padded(rows: list[np.ndarray], fill: float, length: int | None = None) -> np.ndarray:
+    """Stack rows of different lengths, filling their ends."""
+    table = np.full((len(rows), length or max(map(len, rows))), fill)
+    for target, row in zip(table, rows, strict=True):
+        target[: len(row)] = row
+    return table

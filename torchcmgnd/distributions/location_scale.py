@@ -1,0 +1,113 @@
+"""One component: a standard density, shifted and scaled."""
+
+import copy
+from functools import reduce
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from .univariate import Univariate
+
+_Self = TypeVar("_Self", bound="LocationScale")
+
+
+def as_tensors(*values: Any) -> list[Tensor]:
+    """Broadcast numbers, arrays and tensors to one shape, floating dtype and device."""
+    typed = [torch.as_tensor(v) for v in values if hasattr(v, "__array__") and not torch.is_tensor(v)]
+    tensors = [v for v in values if isinstance(v, Tensor)]
+    dtypes = [t.dtype for t in tensors + typed if t.is_floating_point()]
+    dtype = reduce(torch.promote_types, dtypes) if dtypes else torch.get_default_dtype()
+    device = tensors[0].device if tensors else None
+    return list(
+        torch.broadcast_tensors(*(torch.as_tensor(v, dtype=dtype, device=device) for v in values))
+    )
+
+
+class LocationScale(Univariate):
+    """Distribution of ``loc + scale * Z``. Subclasses describe ``Z``, whose shape is ``nu``."""
+
+    arg_constraints = {  # noqa: RUF012
+        "loc": constraints.real,
+        "scale": constraints.positive,
+        "nu": constraints.positive,
+    }
+    has_rsample = True
+
+    def __init__(self, loc: Any, scale: Any, nu: Any, validate_args: bool | None = None) -> None:
+        self.loc, self.scale, self.nu = as_tensors(loc, scale, nu)
+        super().__init__(self.loc.shape, validate_args=validate_args)
+
+    def _log_density(self, z: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _cdf(self, z: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _survival(self, z: Tensor) -> Tensor:
+        return self._cdf(-z)
+
+    def _partial_mean(self, z: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _moment(self, order: int) -> Tensor:
+        """Mean of Z for order 1, and its central moment for higher orders."""
+        raise NotImplementedError
+
+    def _draw(self, shape: torch.Size, generator: torch.Generator | None) -> Tensor:
+        raise NotImplementedError
+
+    def _uniform(self, shape: torch.Size, generator: torch.Generator | None) -> Tensor:
+        u = torch.rand(shape, generator=generator, dtype=self.loc.dtype, device=self.loc.device)
+        return u.clamp_min(torch.finfo(u.dtype).eps / 4)
+
+    def _standardize(self, value: Any) -> Tensor:
+        return (self._observed(value) - self.loc) / self.scale
+
+    def with_parameters(self: _Self, loc: Tensor, scale: Tensor, nu: Tensor) -> _Self:
+        """Return the same kind of distribution at other parameters, all of one shape."""
+        new = copy.copy(self)
+        new.loc, new.scale, new.nu = loc, scale, nu
+        Distribution.__init__(new, loc.shape, validate_args=False)
+        new._validate_args = self._validate_args
+        return new
+
+    def expand(self: _Self, batch_shape: Any, _instance: Any = None) -> _Self:
+        """Return a view with the parameters broadcast to ``batch_shape``."""
+        return self.with_parameters(*(t.expand(batch_shape) for t in (self.loc, self.scale, self.nu)))
+
+    def log_prob(self, value: Any) -> Tensor:
+        """Return the log-density at ``value``, which broadcasts with ``batch_shape``."""
+        return self._log_density(self._standardize(value)) - self.scale.log()
+
+    def cdf(self, value: Any) -> Tensor:
+        """Return ``P(X <= value)``, with relative accuracy far into the lower tail."""
+        return self._cdf(self._standardize(value))
+
+    def survival(self, value: Any) -> Tensor:
+        """Return ``P(X > value)``, with relative accuracy far into the upper tail."""
+        return self._survival(self._standardize(value))
+
+    def partial_mean(self, value: Any) -> Tensor:
+        """Return ``E[X; X <= value]``."""
+        z = self._standardize(value)
+        return self.loc * self._cdf(z) + self.scale * self._partial_mean(z)
+
+    @property
+    def mean(self) -> Tensor:
+        """Mean, of shape ``batch_shape``; NaN where there is none."""
+        return self.loc + self.scale * self._moment(1)
+
+    def central_moment(self, order: int) -> Tensor:
+        """Return the central moment of order 2, 3 or 4: infinite or NaN where there is none."""
+        return self.scale**order * self._moment(order)
+
+    def sample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+        """Draw values of shape ``sample_shape + batch_shape``, from ``generator`` if given."""
+        with torch.no_grad():
+            return self.loc + self.scale * self._draw(self._extended_shape(sample_shape), generator)
+
+    def rsample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+        """Draw through the quantile function, so that gradients reach every parameter."""
+        return self.icdf(self._uniform(self._extended_shape(sample_shape), generator))

@@ -1,0 +1,136 @@
+"""Finite mixtures of location-scale components."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from .generalized_normal import GeneralizedNormal
+from .location_scale import LocationScale, as_tensors
+from .univariate import Univariate
+
+
+class Mixture(Univariate):
+    """Mixture whose components lie on the last axis of their batch shape.
+
+    Parameters
+    ----------
+    weights : Tensor
+        Shape ``batch_shape + (K,)``, summing to one along the last axis.
+    components : LocationScale
+        Of batch shape ``batch_shape + (K,)``.
+    """
+
+    arg_constraints = {  # noqa: RUF012
+        "weights": constraints.simplex,
+        "loc": constraints.real_vector,
+        "scale": constraints.independent(constraints.positive, 1),
+        "nu": constraints.independent(constraints.positive, 1),
+    }
+
+    def __init__(
+        self, weights: Tensor, components: LocationScale, validate_args: bool | None = None
+    ) -> None:
+        if weights.dim() == 0:
+            raise ValueError("a mixture's parameters need a last axis that lists the components")
+        self.weights, self.components = weights, components
+        self.loc, self.scale, self.nu = components.loc, components.scale, components.nu
+        Distribution.__init__(self, weights.shape[:-1], validate_args=validate_args)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "Mixture":
+        """Return a view with the parameters broadcast to ``batch_shape``."""
+        shape = (*batch_shape, self.weights.shape[-1])
+        new = copy.copy(self)
+        Mixture.__init__(new, self.weights.expand(shape), self.components.expand(shape), False)
+        new._validate_args = self._validate_args
+        return new
+
+    def _mix(self, terms: Tensor) -> Tensor:
+        absent = (self.weights == 0) & ~terms.isfinite()
+        return (self.weights * torch.where(absent, 0.0, terms)).sum(-1)
+
+    def _log_joint(self, value: Any) -> Tensor:
+        absent = self.weights == 0
+        log_weights = torch.where(absent, -torch.inf, torch.where(absent, 1.0, self.weights).log())
+        return log_weights + self.components.log_prob(self._observed(value)[..., None])
+
+    def log_prob(self, value: Any) -> Tensor:
+        """Return the log-density at ``value``, which broadcasts with ``batch_shape``."""
+        return self._log_joint(value).logsumexp(-1)
+
+    def responsibilities(self, value: Any) -> Tensor:
+        """Return each component's posterior probability, on a new last axis."""
+        return self._log_joint(value).softmax(-1)
+
+    def cdf(self, value: Any) -> Tensor:
+        """Return ``P(X <= value)``, with relative accuracy far into the lower tail."""
+        return self._mix(self.components.cdf(self._observed(value)[..., None]))
+
+    def survival(self, value: Any) -> Tensor:
+        """Return ``P(X > value)``, with relative accuracy far into the upper tail."""
+        return self._mix(self.components.survival(self._observed(value)[..., None]))
+
+    def partial_mean(self, value: Any) -> Tensor:
+        """Return ``E[X; X <= value]``."""
+        return self._mix(self.components.partial_mean(self._observed(value)[..., None]))
+
+    def _quantile(self, p: Tensor) -> Tensor:
+        bracket = self.components._quantile(p[..., None])
+        return self._root(p, bracket.amin(-1), bracket.amax(-1))
+
+    @property
+    def mean(self) -> Tensor:
+        """Mean, of shape ``batch_shape``; NaN where there is none."""
+        return self._mix(self.components.mean)
+
+    def central_moment(self, order: int) -> Tensor:
+        """Return the central moment of order 2, 3 or 4: infinite or NaN where there is none."""
+        offset = self.components.mean - self.mean[..., None]
+        moment = self.components.central_moment
+        own = moment(order)
+        if order == 2:
+            return self._mix(own + offset**2)
+        if order == 3:
+            return self._mix(own + 3 * offset * moment(2) + offset**3)
+        shifted = own + 4 * offset * moment(3) + 6 * offset**2 * moment(2) + offset**4
+        return self._mix(torch.where(own.isinf(), own, shifted))
+
+    def sample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+        """Draw values of shape ``sample_shape + batch_shape``, from ``generator`` if given."""
+        with torch.no_grad():
+            shape = self._extended_shape(sample_shape)
+            u = self.components._uniform(shape, generator)
+            label = (u[..., None] > self.weights.cumsum(-1)[..., :-1]).sum(-1, keepdim=True)
+            chosen = [
+                t.expand(*shape, -1).gather(-1, label)[..., 0]
+                for t in (self.loc, self.scale, self.nu)
+            ]
+            return self.components.with_parameters(*chosen).sample((), generator)
+
+
+class GNDMixture(Mixture):
+    """Mixture of generalized normal distributions.
+
+    Parameters
+    ----------
+    weights, loc, scale, nu : array_like
+        Broadcast together to ``batch_shape + (K,)``. The weights sum to one along the last axis.
+    validate_args : bool, optional
+        Whether to check parameters and values, as in ``torch.distributions``.
+
+    Examples
+    --------
+    >>> mixture = GNDMixture([0.5, 0.5], [-1.0, 1.0], 1.0, [1.0, 2.0])
+    >>> mixture.variance
+    tensor(2.2500)
+    >>> mixture.sample((1000,)).shape
+    torch.Size([1000])
+    """
+
+    def __init__(
+        self, weights: Any, loc: Any, scale: Any, nu: Any, validate_args: bool | None = None
+    ) -> None:
+        weights, loc, scale, nu = as_tensors(weights, loc, scale, nu)
+        super().__init__(weights, GeneralizedNormal(loc, scale, nu, validate_args), validate_args)

@@ -1,0 +1,129 @@
+"""What components and mixtures share: quantiles, risk measures and standardised moments."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+_MAX_ROOT_STEPS = 200
+
+
+class Univariate(Distribution):
+    """A distribution on the real line, accurate in both tails."""
+
+    support = constraints.real
+    loc: Tensor
+
+    def survival(self, value: Any) -> Tensor:
+        """Return ``P(X > value)``, without subtracting from one."""
+        raise NotImplementedError
+
+    def partial_mean(self, value: Any) -> Tensor:
+        """Return ``E[X; X <= value]``."""
+        raise NotImplementedError
+
+    def central_moment(self, order: int) -> Tensor:
+        """Return the central moment of order 2, 3 or 4: infinite or NaN where there is none."""
+        raise NotImplementedError
+
+    def _quantile(self, p: Tensor) -> Tensor:
+        """Quantile at probabilities strictly between 0 and 1; needs no gradient."""
+        raise NotImplementedError
+
+    @property
+    def variance(self) -> Tensor:
+        """Variance, of shape ``batch_shape``."""
+        return self.central_moment(2)
+
+    @property
+    def skewness(self) -> Tensor:
+        """Third standardised moment, of shape ``batch_shape``."""
+        return self.central_moment(3) / self.variance**1.5
+
+    @property
+    def kurtosis(self) -> Tensor:
+        """Fourth standardised moment (3 for a normal), of shape ``batch_shape``."""
+        return self.central_moment(4) / self.variance**2
+
+    def icdf(self, value: Any) -> Tensor:
+        """Return quantiles, twice differentiable in ``value`` and in every parameter.
+
+        Parameters
+        ----------
+        value : array_like
+            Probabilities in [0, 1], broadcastable with ``batch_shape``.
+        """
+        value = self._tensor(value)
+        if ((value < 0) | (value > 1)).any():
+            raise ValueError("icdf takes probabilities between 0 and 1")
+        edge = (value == 0) | (value == 1)
+        p = torch.where(edge, 0.5, value)
+        with torch.no_grad():
+            x = self._quantile(p)
+        tracked = [p, *(getattr(self, name) for name in self.arg_constraints)]
+        if torch.is_grad_enabled() and any(t.requires_grad for t in tracked):
+            density = self.log_prob(x).detach().exp().clamp_min(torch.finfo(x.dtype).tiny)
+            # Each Newton step of zero length gives the root one more order of derivatives.
+            for _ in range(2):
+                gap = torch.where(p <= 0.5, self.cdf(x) - p, (1 - p) - self.survival(x))
+                x = x - (gap - gap.detach()) / density
+        return torch.where(edge, (value.detach() - 0.5) * torch.inf, x)
+
+    def value_at_risk(self, alpha: Any) -> Tensor:
+        """Return the loss that is exceeded with probability ``alpha``: ``-icdf(alpha)``.
+
+        Parameters
+        ----------
+        alpha : array_like
+            Probability of the lower tail, such as 0.01, broadcastable with ``batch_shape``.
+        """
+        alpha = self._tensor(alpha)
+        if not ((alpha > 0) & (alpha < 1)).all():
+            raise ValueError("alpha is the lower tail's probability and must lie between 0 and 1")
+        return -self.icdf(alpha)
+
+    def expected_shortfall(self, alpha: Any) -> Tensor:
+        """Return the mean loss beyond the value at risk; infinite where there is no mean.
+
+        Parameters
+        ----------
+        alpha : array_like
+            Probability of the lower tail, such as 0.025, broadcastable with ``batch_shape``.
+        """
+        return -self.partial_mean(-self.value_at_risk(alpha)) / self._tensor(alpha)
+
+    def _tensor(self, value: Any) -> Tensor:
+        if isinstance(value, Tensor):
+            return value.to(self.loc.device, torch.promote_types(value.dtype, self.loc.dtype))
+        value = value.to_numpy() if hasattr(value, "to_numpy") else value
+        value = value.copy() if hasattr(value, "strides") else value
+        return torch.as_tensor(value, dtype=self.loc.dtype, device=self.loc.device)
+
+    def _observed(self, value: Any) -> Tensor:
+        value = self._tensor(value)
+        if self._validate_args:
+            self._validate_sample(value)
+        return value
+
+    def _root(self, p: Tensor, low: Tensor, high: Tensor) -> Tensor:
+        """Solve ``cdf(x) = p`` in a bracket: Newton on the nearer log-tail, else bisection."""
+        lower = p <= 0.5
+        target = torch.where(lower, p, 1 - p).log()
+        sign = torch.where(lower, 1.0, -1.0).to(p.dtype)
+        eps = torch.finfo(low.dtype).eps
+        x, last = (low + high) / 2, high - low
+        done = ~(high > low)
+        for _ in range(_MAX_ROOT_STEPS):
+            log_tail = torch.where(lower, self.cdf(x), self.survival(x)).log()
+            excess = sign * (log_tail - target)
+            low, high = torch.where(excess < 0, x, low), torch.where(excess < 0, high, x)
+            step = excess * torch.exp(log_tail - self.log_prob(x))
+            done = done | (excess.abs() <= 8 * eps) | (step.abs() <= 2 * eps * x.abs())
+            done = done | (high - low <= 2 * eps * x.abs())
+            if done.all():
+                break
+            useful = (x - step > low) & (x - step < high) & (step.abs() < last / 2)
+            moved = torch.where(useful, x - step, (low + high) / 2)
+            last, x = (moved - x).abs(), torch.where(done, x, moved)
+        return x

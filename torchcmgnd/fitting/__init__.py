@@ -1,0 +1,1 @@
+"""`fit` and `select`, their results and storage, and spreading the work."""

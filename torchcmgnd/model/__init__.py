@@ -1,0 +1,1 @@
+"""Families, constraints as index maps, and the Q-function with its derivatives."""

@@ -1,0 +1,125 @@
+"""Models up to a relabelling of their components: enumeration, nesting and canonical order."""
+
+from collections.abc import Sequence
+from functools import cache, lru_cache
+from itertools import islice, permutations, product
+
+import numpy as np
+
+from .constraints import Constraints, first_members
+from .index_map import LOC, NU, SCALE, WEIGHT, IndexMap
+
+PAPER_CODES = ("UUU", "CUU", "UCU", "UUC", "CCU", "CUC", "UCC")
+MAX_ENUMERATED = 5
+_MAX_ORDERS = 720
+
+
+@cache
+def _orders(k: int) -> list[tuple[int, ...]]:
+    """Every order of up to six components, and a fixed sample of the orders of more."""
+    if k <= 6:
+        return list(permutations(range(k)))
+    rng = np.random.default_rng(0)
+    return [tuple(range(k)), *(tuple(rng.permutation(k).tolist()) for _ in range(_MAX_ORDERS - 1))]
+
+
+@cache
+def all_constraints(k: int) -> tuple[Constraints, ...]:
+    """List every model of ``k`` distinct components, once up to relabelling."""
+    if k > MAX_ENUMERATED:
+        raise ValueError(f"constraints='all' goes up to {MAX_ENUMERATED} components, got {k}")
+    partitions = sorted({first_members(p) for p in product(range(k), repeat=k)}, reverse=True)
+    number = {partition: i for i, partition in enumerate(partitions)}
+    images = np.array(
+        [[number[first_members(p[i] for i in order)] for order in _orders(k)] for p in partitions]
+    )
+    seen = np.zeros((len(partitions),) * 3, dtype=bool)
+    models = []
+    for a, b, c in np.ndindex(seen.shape):
+        if not seen[a, b, c]:
+            seen[images[a], images[b], images[c]] = True
+            ties = partitions[a], partitions[b], partitions[c]
+            if len(set(zip(*ties, strict=True))) == k:
+                models.append(Constraints(*ties))
+    return tuple(models)
+
+
+@lru_cache(maxsize=4096)
+def placements(model: IndexMap) -> np.ndarray:
+    """List the distinct ways to hand K given components to the model's K roles, as ``(ways, K)``."""
+    distinct: dict[IndexMap, tuple[int, ...]] = {}
+    for order in _orders(model.n_components):
+        distinct.setdefault(model.permuted(np.argsort(order).tolist()), order)
+    return np.array(list(distinct.values()))
+
+
+def nesting(models: Sequence[IndexMap]) -> np.ndarray:
+    """Find which models are special cases of which.
+
+    Returns
+    -------
+    ndarray of shape (models, models, K)
+        Entry ``[outer, inner]`` is an order of the inner model's components under which it meets
+        the outer model's constraints, or -1 where there is none.
+    """
+    k = models[0].n_components
+    groups = np.array([m.groups for m in models])
+    values = np.array([m.values[1:] for m in models])
+    tied = groups[..., :, None] == groups[..., None, :]
+    pinned = values[..., None] == np.unique(values[~np.isnan(values)])
+
+    def facts(order: Sequence[int]) -> np.ndarray:
+        both = np.concatenate([tied[..., order], pinned], axis=-1)[:, :, order]
+        return both.reshape(len(models), -1).astype(np.float32)
+
+    required = facts(range(k))
+    found = np.full((len(models), len(models), k), -1)
+    for order in reversed(_orders(k)):
+        found[required @ (1 - facts(order)).T == 0] = order
+    return found
+
+
+@lru_cache(maxsize=4096)
+def _symmetries(model: IndexMap) -> tuple[list[list[int]], np.ndarray]:
+    """Sets of interchangeable components, and the exchanges of whole sets that keep the model."""
+    k = model.n_components
+    twins: list[list[int]] = []
+    for i in range(k):
+        for group in twins:
+            swap = [group[0] if j == i else i if j == group[0] else j for j in range(k)]
+            if model.permuted(swap) == model:
+                group.append(i)
+                break
+        else:
+            twins.append([i])
+    exchanges = []
+    for moved in islice(permutations(twins), _MAX_ORDERS):
+        order = np.empty(k, dtype=int)
+        order[np.concatenate(twins)] = np.concatenate(moved)
+        if list(map(len, moved)) == list(map(len, twins)) and model.permuted(list(order)) == model:
+            exchanges.append(order)
+    return twins, np.array(exchanges)
+
+
+def aligned(model: IndexMap, parameters: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """Relabel ``(n, 4, K)`` to lie nearest ``reference`` (4, K), as the model allows."""
+    orders = np.array([o for o in _orders(model.n_components) if model.permuted(o) == model])
+    options = np.moveaxis(parameters[..., orders], 2, 1)
+    weight, loc, scale, nu = reference
+    distance = (2 * (options[:, :, WEIGHT] - weight)) ** 2 + ((options[:, :, LOC] - loc) / scale) ** 2
+    distance += np.log(options[:, :, SCALE] / scale) ** 2 + np.log(options[:, :, NU] / nu) ** 2
+    return options[np.arange(len(options)), np.nan_to_num(distance.sum(-1)).argmin(-1)]
+
+
+def in_canonical_order(model: IndexMap, parameters: np.ndarray) -> np.ndarray:
+    """Sort ``(series, 4, K)`` by rising location, then falling weight, as the model allows."""
+    k = model.n_components
+    rank = np.lexsort((-parameters[:, WEIGHT], parameters[:, LOC])).argsort(-1)
+    twins, exchanges = _symmetries(model)
+    order = np.empty_like(rank)
+    for group in twins:
+        order[:, group] = np.array(group)[rank[:, group].argsort(-1)]
+    ranks = np.take_along_axis(rank, order, -1)[:, exchanges]
+    best = (ranks @ float(k) ** -np.arange(k)).argmin(-1)
+    order = np.take_along_axis(order, exchanges[best], -1)
+    return np.take_along_axis(parameters, order[:, None], -1)

@@ -1,0 +1,1 @@
+"""Starts, ECM steps, Newton acceleration and stopping. Tensors go in and tensors come out."""

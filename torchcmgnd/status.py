@@ -1,0 +1,76 @@
+"""How a fit ended, and the warnings and errors that report it."""
+
+from enum import Enum
+
+
+class FitWarning(UserWarning):
+    """At least one fit of a call did not end soundly."""
+
+
+class DataWarning(UserWarning):
+    """The data may not be what the call expects."""
+
+
+class Status(str, Enum):
+    """How one series' fit ended. It compares equal to its lower-case name.
+
+    Examples
+    --------
+    >>> Status.CONVERGED == "converged"
+    True
+    """
+
+    CONVERGED = "converged"
+    SHAPE_AT_BOUND = "shape_at_bound"
+    NOT_CONVERGED = "not_converged"
+    COLLAPSED = "collapsed"
+    FAILED = "failed"
+    TOO_FEW_OBSERVATIONS = "too_few_observations"
+    EMPTY = "empty"
+    CONSTANT = "constant"
+    INFINITE = "infinite"
+    NOT_NUMERIC = "not_numeric"
+    NON_POSITIVE_PRICE = "non_positive_price"
+    BAD_WEIGHTS = "bad_weights"
+
+    @property
+    def advice(self) -> str:
+        """What happened, and what to try."""
+        return _ADVICE[self]
+
+    @property
+    def usable(self) -> bool:
+        """Whether there are estimates that have not collapsed."""
+        return self in (Status.CONVERGED, Status.SHAPE_AT_BOUND, Status.NOT_CONVERGED)
+
+    def __str__(self) -> str:
+        return str(self.value)
+
+    def __repr__(self) -> str:
+        return f"<{self.value}: {self.advice}>"
+
+
+_ADVICE = {
+    Status.CONVERGED: "the search reached an optimum",
+    Status.SHAPE_AT_BOUND: (
+        "a shape ended on its bound; tie or fix it, keep nu_penalty on, or try another family"
+    ),
+    Status.NOT_CONVERGED: "the search ran out of iterations; raise max_iter or tie more parameters",
+    Status.COLLAPSED: (
+        "a component collapsed onto about three distinct values or fewer; use fewer components, "
+        "tie the scales, or treat repeated values with ties='spread'"
+    ),
+    Status.FAILED: "no start gave a finite likelihood; check init, fixed values and extreme outliers",
+    Status.TOO_FEW_OBSERVATIONS: (
+        "it has fewer distinct observations than the model has parameters; use more data, "
+        "fewer components or more ties"
+    ),
+    Status.EMPTY: "it is empty: it has no observations that are not missing",
+    Status.CONSTANT: "it is constant, so there is no spread to fit",
+    Status.INFINITE: "it holds infinite values; set them to NaN to treat them as missing",
+    Status.NOT_NUMERIC: "it holds text or other values that are not real numbers",
+    Status.NON_POSITIVE_PRICE: (
+        "its prices include a non-positive one, which has no log-return; correct it or set it to NaN"
+    ),
+    Status.BAD_WEIGHTS: "its sample_weight must be finite and non-negative, one for each observation",
+}
