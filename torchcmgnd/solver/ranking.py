@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from ..model.index_map import LOC, SCALE, WEIGHT
-from .objective import MIN_CORE, Assessment
+from .objective import Assessment
 
 _COMPARED = 12  # how many better candidates each one is compared with
+_SOLID = 50.0  # a core of this many observations won't collapse on finer points
 
 
 def _ranked(group: Tensor, assessment: Assessment) -> Tensor:
@@ -45,7 +46,9 @@ def finalists(
     eligible = (close & ~same.any(-1)) | (position == leader)
     seen = eligible.cumsum(0)
     # A thin core may yet collapse on finer points, so the best solid candidate always goes on.
-    solid = (assessment.core[order] >= 2 * MIN_CORE).long()
+    core = assessment.core[order]
+    thickest = torch.zeros_like(core).scatter_reduce_(0, leader, core, "amax")[leader]
+    solid = ((core >= (thickest / 2).clamp_max(_SOLID)) & ~collapsed).long()
     before = solid.cumsum(0) - solid
     reserve = (solid > 0) & (before == before[leader])
     return order[(eligible & (seen - seen[leader] < count)) | reserve]

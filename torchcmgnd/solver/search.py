@@ -12,7 +12,7 @@ from .exploration import climb_briefly, starting_problems
 from .newton import Ascent, maximize
 from .objective import Objective, Problems
 from .points import Points, single_precision, summary
-from .ranking import finalists, winners
+from .ranking import finalists
 from .solution import Solution
 
 
@@ -65,9 +65,9 @@ class Search:
         problems = self._exact(ascent.problems)
         pinned = cusps.pins(objective, problems)
         ascent = self.climb(problems, close, rows, tol=self.tol / 2, max_steps=14, pinned=pinned)
-        assessment = objective.assess(ascent.problems.theta, close, rows)
-        ascent = ascent.take(winners(objective.group(ascent.problems), assessment))
-        return self._assessed(self._on_data(ascent.problems, excess=ascent.curvature.excess))
+        ascent = ascent.take(self._finalists(ascent.problems, close, 1, 0.0, rows))
+        ascent = self._on_data(ascent.problems, excess=ascent.curvature.excess)
+        return self._assessed(ascent).best(objective)
 
     def _rescue(self, solution: Solution, starts: Problems) -> Solution:
         """Where every finalist collapsed, start again with short steps on the exact data."""
@@ -113,8 +113,9 @@ class Search:
             return solution
         return solution.best(objective, self._assessed(self._on_data(floor.take(index), guarded=True)))
 
-    def _finalists(self, problems: Problems, points: Points, count: int, margin: float) -> Tensor:
-        assessment = self.objective.assess(problems.theta, points, problems.series)
+    def _finalists(self, problems: Problems, points: Points, count: int, margin: float, rows: Tensor | None = None) -> Tensor:
+        rows = problems.series if rows is None else rows
+        assessment = self.objective.assess(problems.theta, points, rows)
         margins = margin * self.error[problems.series]
         return finalists(self.objective.group(problems), problems.theta, assessment, count, margins)
 
