@@ -1,5 +1,6 @@
 """Constrained mixtures of generalized normal distributions (arXiv:2506.03285), in PyTorch."""
 
+from .data.files.prices import read_prices
 from .data.returns import log_returns
 from .distributions import GeneralizedNormal, GNDMixture
 from .fitting.api import fit, select

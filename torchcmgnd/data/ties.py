@@ -99,7 +99,7 @@ def treat(x: np.ndarray, w: np.ndarray, mode: str) -> tuple[np.ndarray, np.ndarr
     tied = np.abs(offset) <= 1e-4 * np.quantile(np.abs(offset[offset != 0]), 0.5, method="lower")
     ticks = np.full(len(x), step) if step else _local_ticks(offset, tied)
 
-    cells = np.abs(offset) / ticks
+    cells = np.abs(offset) / ticks - 1e-6
     explained = w[~tied & (cells <= 1.5)].sum() / 2
     total = w[tied].sum()
     if step:
@@ -109,7 +109,9 @@ def treat(x: np.ndarray, w: np.ndarray, mode: str) -> tuple[np.ndarray, np.ndarr
         if total < 1.25 * explained + 3 * np.sqrt(explained * w.mean()):
             explained = total
     kept = min(1.0, explained / total)
-    spread = x + ticks * _within_cell(np.where(tied, 0.0, offset))
+    # Equal moves differ in their last bits, by amounts that depend on the data's units.
+    rounded = np.round(offset / ticks.max() * np.pi, 4)
+    spread = x + ticks * _within_cell(np.where(tied, 0.0, rounded))
     report = report._replace(
         treatment="spread", n_spread=n_spread, n_discounted=float((1 - kept) * total)
     )

@@ -1,0 +1,1 @@
+"""Price files as they come from vendors and spreadsheets."""

@@ -1,0 +1,63 @@
+"""What the caller has settled about a file, and the limits on its size."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+MAX_BYTES = 2**31
+MAX_CELLS = 250_000_000
+MAX_COLUMNS = 100_000
+
+
+class FileError(ValueError):
+    """A file is ambiguous or inconsistent. `read_prices` adds the file's name."""
+
+    def __init__(self, message: str, line: int | None = None) -> None:
+        super().__init__(message if line is None else f"line {line}: {message}")
+
+
+def check_size(rows: int, columns: int) -> None:
+    if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
+        raise FileError(
+            f"{rows:,} rows by {columns:,} columns is beyond the limit of {MAX_COLUMNS:,} columns "
+            f"and {MAX_CELLS:,} cells; split the data"
+        )
+
+
+def check_bytes(size: int) -> None:
+    if size > MAX_BYTES:
+        raise FileError(f"it is larger than the limit of {MAX_BYTES:,} bytes; split the data")
+
+
+@dataclass(frozen=True)
+class Hints:
+    """The arguments of `read_prices`. None leaves a question to be answered from the file."""
+
+    columns: Sequence[Hashable] | None
+    layout: str | None
+    date_column: str | int | None
+    series_column: str | int | None
+    price_column: str | int | None
+    header: int | None
+    sheet: str | int | None
+    encoding: str | None
+    sep: str | None
+    decimal: str | None
+    dayfirst: bool | None
+    date_format: str | None
+    na_values: frozenset[str]
+    duplicates: str
+
+    def __post_init__(self) -> None:
+        choices = {
+            "layout": (None, "wide", "long", "ohlc"),
+            "decimal": (None, ".", ","),
+            "dayfirst": (None, True, False),
+            "duplicates": ("error", "first", "last"),
+        }
+        for name, allowed in choices.items():
+            if getattr(self, name) not in allowed:
+                raise ValueError(f"{name} must be one of {allowed}, got {getattr(self, name)!r}")
+        if self.sep is not None and len(self.sep) != 1:
+            raise ValueError(f"sep must be one character, got {self.sep!r}")
+        if self.header is not None and (not isinstance(self.header, int) or self.header < 1):
+            raise ValueError(f"header is a line number, counted from 1; got {self.header!r}")
