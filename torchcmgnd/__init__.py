@@ -3,6 +3,7 @@
 from .data.files.prices import read_prices
 from .data.returns import log_returns
 from .distributions import GeneralizedNormal, GNDMixture
+from .dynamics import DynamicFit, fit_dynamic
 from .fitting.api import fit, select
 from .fitting.selection import Selection
 from .fitting.static import Fit

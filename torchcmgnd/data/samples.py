@@ -1,7 +1,7 @@
 """Whatever holds the user's series, as a list of checked samples."""
 
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -168,3 +168,16 @@ def padded(rows: list[np.ndarray], fill: float, length: int | None = None) -> np
     for target, row in zip(table, rows, strict=True):
         target[: len(row)] = row
     return table
+
+
+def labelled(samples: Sequence[Sample], rows: Any, single: bool) -> Any:
+    """Give a row of figures for each sample its dates: a Series, or a DataFrame by series."""
+    columns = [
+        pd.Series(row[: len(sample.values)], sample.labels, name=sample.name)
+        for sample, row in zip(samples, rows, strict=True)
+    ]
+    return columns[0] if single else pd.concat(columns, axis=1, sort=not _share_labels(samples))
+
+
+def _share_labels(samples: Sequence[Sample]) -> bool:
+    return all(sample.labels.equals(samples[0].labels) for sample in samples)

@@ -81,7 +81,7 @@ def _propose(objective: Objective, state: _State) -> tuple[Tensor, Tensor, Tenso
     return step * shrink[:, None], shrink * (slope - shrink * curvature / 2), indefinite
 
 
-def _secant(state: _State, new: Derivatives, step: Tensor, indefinite: Tensor) -> Tensor:
+def secant(state: _State | Derivatives, new: Derivatives, step: Tensor, indefinite: Tensor) -> Tensor:
     """Update the excess so that it explains the last change in the gradient (rank one)."""
     matrix = torch.lerp(state.outer, new.outer, 0.5) + state.excess
     miss = state.gradient - new.gradient - (matrix * step[:, None]).sum(-1)
@@ -90,6 +90,12 @@ def _secant(state: _State, new: Derivatives, step: Tensor, indefinite: Tensor) -
     factor = torch.where(along * along > 1e-4 * sizes, 1 / along, 0.0)
     excess = state.excess.addcmul((miss * factor[:, None])[..., None], miss[:, None])
     return excess.nan_to_num_(0.0, 0.0, 0.0).mul_(1 - 0.5 * indefinite[:, None, None].to(step.dtype))
+
+
+def adapted(damping: Tensor, gain: Tensor, promised: Tensor, accepted: Tensor) -> Tensor:
+    """Return the next damping: a good forecast widens the trust region, a poor one narrows it."""
+    factor = torch.where(gain > 0.6 * promised, 0.2, torch.where(gain > 0.2 * promised, 1.0, 2.0))
+    return torch.where(accepted, damping * factor, (5 * damping).clamp_min(1e-3)).clamp_min(1e-6)
 
 
 def maximize(
@@ -160,17 +166,14 @@ def maximize(
             collapses = better & objective.assess(trial, points, state.rows).collapsed
             refused.index_add_(0, state.index, collapses.long())
             better &= ~collapses
-        secant = _secant(state, new, step, indefinite)
-        # A good forecast widens the trust region, and a poor one narrows it.
-        factor = torch.where(gain > 0.6 * promised, 0.2, torch.where(gain > 0.2 * promised, 1.0, 2.0))
-        adapted = torch.where(better, state.damping * factor, (5 * state.damping).clamp_min(1e-3))
+        updated = secant(state, new, step, indefinite)
         state = state._replace(
-            damping=adapted.clamp_min(1e-6),
+            damping=adapted(state.damping, gain, promised, better),
             theta=torch.where(better[:, None, None], trial, state.theta),
             value=torch.where(better, new.value, state.value),
             gradient=torch.where(better[:, None], new.gradient, state.gradient),
             outer=torch.where(better[:, None, None], new.outer, state.outer),
-            excess=torch.where(better[:, None, None], new.excess, secant) if exact else secant,
+            excess=torch.where(better[:, None, None], new.excess, updated) if exact else updated,
         )
     problems = problems._replace(theta=ended[0], n_iter=problems.n_iter + steps)
     return Ascent(problems, converged, (refused > 0) & ~converged, Derivatives(*ended[1:]))

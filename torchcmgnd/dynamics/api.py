@@ -1,0 +1,99 @@
+"""`fit_dynamic`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.returns import warn_about_prices
+from ..data.samples import as_samples, describe
+from ..fitting.api import candidate, split_keywords
+from ..fitting.engine import estimate
+from ..fitting.reports import announce
+from ..fitting.static import result_arrays
+from ..model.constraints import Constraints
+from ..model.families import FamilyLike
+from ..model.index_map import SCALE
+from ..status import Status
+from .estimation import START, Job, estimate_dynamic, flatten, unflatten
+from .paths import Dynamic, paths_of
+from .recursion import Recursion
+from .result import DynamicFit
+
+
+def fit_dynamic(
+    data: Any,
+    n_components: int = 2,
+    constraints: str | Constraints | None = None,
+    *,
+    dynamic: Dynamic = "scale",
+    leverage: bool = True,
+    family: FamilyLike = "gnd",
+    axis: int = 0,
+    tol: float = 1e-3,
+    max_iter: int = 300,
+    **keywords: Any,
+) -> DynamicFit:
+    """Fit a score-driven mixture by maximum likelihood, starting from the static fit.
+
+    Each dynamic parameter follows ``f[t+1] = omega + beta * (f[t] - omega) + alpha * s[t]`` on its
+    unconstrained scale, where ``s[t]`` is the bounded score of the mixture's log-density.
+
+    Parameters
+    ----------
+    data, n_components, constraints, family, axis : as for `fit`
+        Observations are in time order, oldest first. A missing day leaves the state as it is.
+    dynamic : str, sequence of str, or dict, default "scale"
+        Which of ``"weights"``, ``"loc"``, ``"scale"`` and ``"nu"`` move. Each has one path for all
+        components, unless a dict such as ``{"scale": "groups", "nu": "shared"}`` gives each tied
+        group its own. Weights have K - 1 paths.
+    leverage : bool, default True
+        Let a fall move the scales differently from a rise.
+    tol : float, default 1e-3
+        Gain in total log-likelihood at which to stop.
+    max_iter : int, default 300
+    **keywords
+        ``n_starts``, ``seed``, ``nu_penalty``, ``ties``, ``device``, ``dtype``, ``executor``,
+        ``progress``, ``chunk_size`` and ``memory_budget``, as for `fit`.
+
+    Returns
+    -------
+    DynamicFit
+
+    Examples
+    --------
+    >>> from torchcmgnd.dynamics import ScoreDriven
+    >>> x = ScoreDriven(1.0, 0.0, 1.0, 1.5, alpha=0.05, beta=0.97).simulate(1000)[:, 0]
+    >>> result = fit_dynamic(x, 1)
+    >>> result.n_params, bool(result.beta > 0.9)
+    (6, True)
+    """
+    if "method" in keywords:
+        raise TypeError("fit_dynamic has no method to choose")
+    model = candidate(family, n_components, constraints)
+    paths = paths_of(model.model, dynamic, leverage)
+    options, runtime = split_keywords(data, {**keywords, "tol": tol, "max_iter": max_iter})
+    samples, single = as_samples(data, axis=axis)
+    for sample in samples:
+        if isinstance(sample.index, pd.DatetimeIndex) and not sample.index.is_monotonic_increasing:
+            raise ValueError(f"the dates of {describe(sample.name)} must ascend; call sort_index()")
+    warn_about_prices(samples, stacklevel=2)
+
+    (static,), ties = estimate(samples, [model], replace(options, max_iter=500), runtime)
+    n_params = model.model.n_params + sum(2 + path.leverage for path in paths)
+    short = np.array([not s.problem and s.present.sum() < n_params for s in samples])
+    static.fail(short, Status.TOO_FEW_OBSERVATIONS)
+    dynamics = np.tile(np.array(START)[:, None], (len(samples), 1, len(paths)))
+    dynamics[:, 0] *= [1.0 if path.row == SCALE else 0.1 for path in paths]
+    job = Job(Recursion(model.family, paths), model.model, options, runtime.device, runtime.dtype)
+    found = estimate_dynamic(job, samples, flatten(static.parameters, dynamics), runtime)
+
+    levels, dynamics = unflatten(found.pop("numbers"), model.model.n_components)
+    levels = np.where(np.isnan(model.model.values) | np.isnan(levels), levels, model.model.values)
+    status = tuple(np.where(np.isnan(static.log_likelihood), static.status, found.pop("status")))
+    named = dict(zip(("alpha", "beta", "leverage"), np.moveaxis(dynamics, 1, 0), strict=True))
+    arrays = result_arrays(samples, runtime, parameters=levels, **named, **found)
+    result = DynamicFit(model, options, single, tuple(samples), tuple(ties), status, arrays, paths)
+    announce([result], stacklevel=2)
+    return result
