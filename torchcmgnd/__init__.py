@@ -1,5 +1,6 @@
 """Constrained mixtures of generalized normal distributions (arXiv:2506.03285), in PyTorch."""
 
+from . import dynamics, inference, plots, risk
 from .data.files.prices import read_prices
 from .data.returns import log_returns
 from .distributions import GeneralizedNormal, GNDMixture
@@ -13,3 +14,5 @@ from .model.family import Family, Shape
 from .status import DataWarning, FitWarning, Status
 
 __version__ = "0.1.0"
+
+__all__ = ["Constraints", "DataWarning", "DynamicFit", "Family", "Fit", "FitWarning", "GNDMixture", "GeneralizedNormal", "Selection", "Shape", "Status", "dynamics", "fit", "fit_dynamic", "inference", "load", "log_returns", "plots", "read_prices", "risk", "select"]

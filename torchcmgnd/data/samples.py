@@ -133,7 +133,7 @@ def _weights_by_series(sample_weight: Any, names: list[Hashable], axis: int) -> 
     return [column for _, column in columns]
 
 
-def as_samples(data: Any, sample_weight: Any = None, axis: int = 0) -> tuple[list[Sample], bool]:
+def as_samples(data: Any, sample_weight: Any = None, axis: int = 0, in_time_order: bool = False) -> tuple[list[Sample], bool]:
     """Return the samples in ``data``, and whether it was a single series."""
     columns, single = split(data, axis)
     if not columns:
@@ -146,6 +146,9 @@ def as_samples(data: Any, sample_weight: Any = None, axis: int = 0) -> tuple[lis
     samples = []
     for (name, column), given in zip(columns, _weights_by_series(sample_weight, names, axis), strict=True):
         values, index = numbers(column), column.index if isinstance(column, pd.Series) else None
+        dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+        if in_time_order and dated and not column.index.is_monotonic_increasing:
+            raise ValueError(f"the dates of {describe(name)} must ascend; call sort_index()")
         if isinstance(given, pd.Series) and index is not None and not given.index.equals(index):
             alignable = given.index.is_unique and index.isin(given.index).any()
             given = given.reindex(index) if alignable else given

@@ -4,10 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..data.returns import warn_about_prices
-from ..data.samples import as_samples, describe
+from ..data.samples import as_samples
 from ..fitting.api import candidate, split_keywords
 from ..fitting.engine import estimate
 from ..fitting.reports import announce
@@ -74,10 +73,7 @@ def fit_dynamic(
     model = candidate(family, n_components, constraints)
     paths = paths_of(model.model, dynamic, leverage)
     options, runtime = split_keywords(data, {**keywords, "tol": tol, "max_iter": max_iter})
-    samples, single = as_samples(data, axis=axis)
-    for sample in samples:
-        if isinstance(sample.index, pd.DatetimeIndex) and not sample.index.is_monotonic_increasing:
-            raise ValueError(f"the dates of {describe(sample.name)} must ascend; call sort_index()")
+    samples, single = as_samples(data, axis=axis, in_time_order=True)
     warn_about_prices(samples, stacklevel=2)
 
     (static,), ties = estimate(samples, [model], replace(options, max_iter=500), runtime)

@@ -249,7 +249,7 @@ class ScoreDriven:
         method : {"parallel", "loop"}
             Both give the same values and gradients. Only the loop gives second derivatives.
         """
-        samples, single = as_samples(data, axis=axis)
+        samples, single = as_samples(data, axis=axis, in_time_order=True)
         c = self._coefficients(len(samples))
         return run_filter(self._recursion, c, torch.zeros_like(c.alpha[..., 0]), samples, single, method)
 

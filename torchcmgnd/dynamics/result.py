@@ -111,7 +111,7 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         restart : bool, default False
             Start from the long-run levels, for data that doesn't follow on from the fitted days.
         """
-        samples, state = self._matching(data, axis), self._arrays["state"]
+        samples, state = self._matching(data, axis, in_time_order=True), self._arrays["state"]
         for old, new in zip(self._samples, samples, strict=True):
             dated = all(isinstance(s.index, pd.DatetimeIndex) and s.present.any() for s in (old, new))
             if dated and not restart and new.labels[new.present][0] <= old.labels[old.present][-1]:

@@ -11,7 +11,7 @@ import torch
 from ..data.samples import Sample, checked
 from ..fitting import chunks, uncertainty
 from ..fitting.options import Runtime
-from ..fitting.replicates import usable_rows
+from ..fitting.replicates import lost_note, usable_rows
 from ..fitting.units import to_numpy
 from ..model.index_map import LOC, WEIGHT
 from ..model.relabelling import aligned
@@ -84,7 +84,7 @@ def bootstrap(fit: "DynamicFit", level: float, count: int, seed: int, runtime: R
         start = np.where([[s.problem is None] for s in samples], numbers[row], np.nan)
         refits = estimate_dynamic(job, samples, start, runtime)
         sound = refits["numbers"][[status.usable for status in refits["status"]]]
-        notes[row] = f"{count - len(sound)} of {count} replicates collapsed or failed" * (len(sound) < count)
+        notes[row] = lost_note(len(sound), count)
         if len(sound) >= max(2, count / 2):
             levels, dynamics = unflatten(sound, k)
             if all(len(path.members) == k and path.row != WEIGHT for path in fit._paths):

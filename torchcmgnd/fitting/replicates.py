@@ -75,3 +75,7 @@ def refit(
 
 def usable_rows(result: Result) -> list[int]:
     return [row for row, status in enumerate(result._status) if status.usable]
+
+
+def lost_note(kept: int, count: int) -> str:
+    return f"{count - kept} of {count} replicates collapsed or failed" if kept < count else ""

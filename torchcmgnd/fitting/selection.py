@@ -74,7 +74,9 @@ class Selection(storage.Storable, kind="selection"):
 
     def summary(self) -> str:
         """Describe each series' choice, or for one series the whole ranking."""
-        table = self.table if self._batches[0]._single else self.to_frame()
+        return self._text(self.table if self._batches[0]._single else self.to_frame())
+
+    def _text(self, table: pd.DataFrame) -> str:
         columns = ["series", "family", "n_components", "constraints", "n_obs", "log_likelihood"]
         shown = table[[*columns, self.criterion, "ties", "status"]]
         if self._batches[0]._single:

@@ -74,9 +74,9 @@ class Mixed(Result):
         components = range(self.n_components)
         return {f"{n}{k + 1}": parameters[:, i, k] for i, n in enumerate(rows) for k in components}
 
-    def _matching(self, x: Any, axis: int) -> list[Sample]:
+    def _matching(self, x: Any, axis: int, in_time_order: bool = False) -> list[Sample]:
         """Pair new data with the fitted series: by name if it has names, else by position."""
-        samples, single = as_samples(x, axis=axis)
+        samples, single = as_samples(x, axis=axis, in_time_order=in_time_order)
         by_name = {sample.name: sample for sample in samples}
         if single:
             samples = samples * len(self)

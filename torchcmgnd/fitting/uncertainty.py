@@ -121,8 +121,7 @@ def _bootstrap(
         refits = replicates.refit(result, samples, runtime, rows)
         draws = refits.parameters.reshape(len(rows), count, *parameters.shape[1:])
         for row, own, sound in zip(rows, draws, refits.usable.reshape(-1, count), strict=True):
-            lost = count - sound.sum()
-            notes[row] = f"{lost} of {count} replicates collapsed or failed" if lost else ""
+            notes[row] = replicates.lost_note(sound.sum(), count)
             if sound.sum() >= max(2, count / 2):
                 own = aligned(result._candidate.model, own[sound], parameters[row])
                 figures[0, row] = own.std(0, ddof=1)

@@ -192,7 +192,8 @@ def _excel(content: bytes, hints: Hints) -> Sheet:
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if hints.sheet is not None:
-        title = dict(enumerate(sheets)).get(hints.sheet, hints.sheet)  # type: ignore[arg-type]
+        by_position = {str(number): title for number, title in enumerate(sheets)}
+        title = hints.sheet if hints.sheet in sheets else by_position.get(str(hints.sheet))
         if title not in sheets:
             raise FileError(f"it has no sheet {hints.sheet!r}, only {', '.join(sheets)}")
         sheets = {title: sheets[title]}

@@ -1,0 +1,5 @@
+"""``python -m torchcmgnd``."""
+
+from .cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,5 @@
+"""The ``torchcmgnd`` command."""
+
+from .command import main
+
+__all__ = ["main"]

@@ -1,0 +1,108 @@
+"""The command's arguments."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from .. import __version__
+
+
+class Parser(argparse.ArgumentParser):
+    """Reports a mistake in one line."""
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {' '.join(message.split())} (see --help)\n")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _counts(text: str) -> list[int]:
+    if not re.fullmatch(r"\d+(,\d+)*", text):
+        raise argparse.ArgumentTypeError(f"expected whole numbers such as 2 or 1,2,3; got {text!r}")
+    return [int(k) for k in text.split(",")]
+
+
+def _codes(text: str) -> list[str]:
+    """Commas part codes, except inside labels such as U/0,1,1/U and fixed values."""
+    return [text] if "/" in text or "=" in text else _names(text)
+
+
+def _separator(text: str) -> str:
+    return {"tab": "\t", r"\t": "\t", "space": " "}.get(text, text)
+
+
+# The keywords of read_prices.
+READING: dict[str, dict[str, Any]] = {
+    "layout": {"choices": ["wide", "long", "ohlc"]},
+    "date_column": {"metavar": "NAME", "help": "a name, or a position from 0"},
+    "series_column": {"metavar": "NAME", "help": "the tickers of a long table"},
+    "price_column": {"metavar": "NAME", "help": "by default the adjusted close, else the close"},
+    "header": {"type": int, "metavar": "LINE", "help": "the line of the column names, from 1"},
+    "sheet": {"help": "a workbook's sheet: a name, or a position from 0"},
+    "encoding": {"help": "such as cp1250"},
+    "sep": {"type": _separator, "help": "one character, tab or space"},
+    "decimal": {"metavar": "MARK", "help": "a point or a comma"},
+    "dayfirst": {"action": argparse.BooleanOptionalAction, "help": "whether 01/02 is in February"},
+    "date_format": {"metavar": "FORMAT", "help": "such as %%d/%%m/%%Y"},
+    "na_values": {"action": "append", "metavar": "MARK", "help": "a mark for a missing price"},
+    "duplicates": {"choices": ["error", "first", "last"], "help": "for two prices on one date"},
+}
+
+
+def flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
+
+def in_flags(message: str) -> str:
+    """Reword the library's advice, which names keywords, for the command."""
+    message = message.replace("dayfirst=True", "--dayfirst").replace("dayfirst=False", "--no-dayfirst")
+    message = message.replace("pass it through log_returns first", "leave out --returns")
+    message = message.replace("returns already, not prices", "returns already, not prices: pass --returns")
+    message = re.sub(r"na_values=\[(.*?)\]", r"--na-values \1", message)
+    keywords = "|".join([*READING, "columns", "ties"])
+    message = re.sub(rf"\b({keywords})=(')?", lambda m: flag(m[1]) + (" '" if m[2] else ""), message)
+    return re.sub(r"\b(max_iter|nu_penalty|n_starts)\b", lambda m: flag(m[1]), message)
+
+
+def add_input(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments that say what to read."""
+    parser.add_argument("files", nargs="*", metavar="FILE", help="CSV, TSV, text, xlsx or Parquet; - is standard input")
+    parser.add_argument("--example", action="store_true", help="use a small simulated panel")
+    group = parser.add_argument_group("reading (each overrides a guess)")
+    group.add_argument("--returns", action="store_true", help="the files hold returns, not prices")
+    group.add_argument("--columns", type=_names, action="extend", metavar="A,B", help="the series to fit")
+    for keyword, settings in READING.items():
+        group.add_argument(flag(keyword), **settings)
+
+
+def parser() -> Parser:
+    result = Parser(
+        prog="torchcmgnd",
+        description="Choose a constrained mixture for the log-returns of each series in price files.",
+        allow_abbrev=False,
+    )
+    add_input(result)
+    result.add_argument("--version", action="version", version=f"torchcmgnd {__version__}")
+    add = result.add_argument_group("models").add_argument
+    add("-k", "--n-components", type=_counts, default=[2], metavar="K", help="such as 1,2,3; default 2")
+    add("--constraints", type=_codes, action="extend", metavar="CODES", help="such as CCU,UUU or U/0,1,1/U, or all; default the paper's seven")
+    add("--families", type=_names, action="extend", metavar="NAMES", help="of gnd, normal, laplace, t; default gnd")
+    add("--criterion", type=str.lower, default="bic", help="bic (default), aic, hqic, edc or icl")
+    add = result.add_argument_group("fitting").add_argument
+    add("--method", choices=["accelerated", "ecm"])
+    add("--ties", choices=["auto", "spread", "none"], help="treatment of repeated values")
+    add("--nu-penalty", type=float, metavar="X", help="0 is plain maximum likelihood")
+    for name in ("--n-starts", "--max-iter", "--seed"):
+        add(name, type=int, metavar="N")
+    add("--device", help="such as cpu or cuda")
+    add("--dtype", choices=["float64", "float32"])
+    add = result.add_argument_group("output").add_argument
+    add("--format", choices=["text", "csv", "json"], help="of --output if given, else of standard output")
+    add("--all", action="store_true", help="print every model, not only each series' choice")
+    add("-o", "--output", metavar="FILE", help="write the table of all models, as CSV or as .json")
+    add("--save", metavar="FILE", help="save all fits, for torchcmgnd.load")
+    add("--plots", metavar="FOLDER", help="write a picture of each series' chosen fit")
+    add("-q", "--quiet", action="store_true", help="show no progress bar")
+    return result

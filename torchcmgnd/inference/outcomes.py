@@ -1,0 +1,25 @@
+"""What the tests share: which series can be tested, and bootstrap p-values."""
+
+import numpy as np
+
+from ..fitting.static import Fit
+
+
+def require_fit(*fits: object) -> None:
+    for fit in fits:
+        if not isinstance(fit, Fit):
+            raise TypeError(f"this test takes the result of fit(), got {type(fit).__name__}")
+
+
+def status_notes(*fits: Fit) -> np.ndarray:
+    """For each series, why it can't be tested; empty where all its fits converged."""
+    notes = np.full(len(fits[0]), "", dtype=object)
+    for fit in fits:
+        for row in np.flatnonzero(~fit.converged.reshape(-1).cpu().numpy()):
+            notes[row] = f"{fit._status[row]}: {fit._status[row].advice}"
+    return notes
+
+
+def p_value(observed: np.ndarray, replicates: np.ndarray) -> np.ndarray:
+    """The share of replicates (first axis) that reach the observed value, counting it among them."""
+    return (1 + (replicates >= observed).sum(0)) / (1 + len(replicates))

@@ -1,0 +1,215 @@
+"""Pictures of fits and forecasts. Each takes and returns a matplotlib Axes.
+
+Plots of a fit show one series: pick it from a batch with ``fits[name]``. Components are numbered
+from 1, as in the columns of ``to_frame``.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .data.samples import Sample
+from .dynamics import DynamicFit
+from .fitting.result import Result
+from .fitting.selection import Selection
+from .fitting.static import Fit
+from .fitting.units import to_numpy
+from .risk.backtests import paired
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["breaches", "criteria", "density", "paths", "qq", "responsibilities"]
+
+_MODELS_SHOWN = 25
+
+
+def _axes(ax: "Axes | None", width: float = 6.4) -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("plots need matplotlib: pip install matplotlib") from error
+    return plt.subplots(figsize=(width, 4), layout="constrained")[1]
+
+
+def _title(name: Any, text: str) -> str:
+    """Dollar signs in a name would start a formula."""
+    return (text if name is None else f"{name}: {text}").replace("$", r"\$")
+
+
+def _one(fit: Any, kind: type[Result]) -> tuple[Any, Sample, str]:
+    if not isinstance(fit, kind):
+        raise TypeError(f"this plot takes a {kind.__name__}, got {type(fit).__name__}")
+    if len(fit) != 1:
+        raise ValueError("a plot shows one series: pick it with fits[name]")
+    one = fit._pick(0)
+    if one.log_likelihood.isnan():
+        raise ValueError(f"there is no fit to plot: {one.status.advice}")
+    warning = "" if one.converged else f" ({one.status})"
+    return one, one._samples[0], _title(one.names[0], one._title() + warning)
+
+
+def _days(sample: Sample) -> pd.Index:
+    labels = sample.labels
+    return labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
+
+
+def density(fit: Fit, ax: "Axes | None" = None, *, log: bool = False, bins: int = 100) -> "Axes":
+    """Draw the fitted density and its weighted components over a histogram.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : Axes, optional
+    log : bool, default False
+        Use a log scale and the whole range, to show the tails. Otherwise the outermost 0.2% on
+        each side is left out of view.
+    bins : int, default 100
+    """
+    fit, sample, title = _one(fit, Fit)
+    ax, (x, w), mixture = _axes(ax), sample.observed(), fit.distribution
+    low, high = np.quantile(x, [0, 1] if log else [0.002, 0.998])
+    counts, edges = np.histogram(x, bins, (low, high), weights=w)
+    heights = counts / w.sum() / np.diff(edges)
+    ax.stairs(heights, edges, fill=True, color="0.82", label="data")
+    grid = np.union1d(np.linspace(low, high, 800), to_numpy(fit.loc).clip(low, high))
+    parts = to_numpy(mixture.weights * mixture.components.log_prob(grid[:, None]).exp())
+    ax.plot(grid, parts.sum(1), color="black", linewidth=1.5, label="mixture")
+    for k, part in enumerate(parts.T if fit.n_components > 1 else ()):
+        ax.plot(grid, part, "--", color=f"C{k}", linewidth=1.2, label=f"component {k + 1}")
+    if log:
+        ax.set(yscale="log", ylim=(heights[heights > 0].min() / 30, 3 * heights.max()))
+    else:
+        ax.set_ylim(0, 1.08 * min(max(heights.max(), parts.sum(1).max()), 2 * heights.max()))
+    ax.set(title=title, xlabel="value", ylabel="density")
+    ax.legend(frameon=False, loc="upper right")
+    return ax
+
+
+def qq(fit: Fit, ax: "Axes | None" = None) -> "Axes":
+    """Draw the observations against the fitted quantiles; a good fit lies on the line."""
+    fit, sample, title = _one(fit, Fit)
+    ax, (x, w) = _axes(ax), sample.observed()
+    order = x.argsort()
+    levels = (w[order].cumsum() - w[order] / 2) / w.sum()
+    rank = np.arange(len(x))
+    shown = (np.minimum(rank, rank[::-1]) < 500) | (rank % (len(x) // 2000 + 1) == 0)
+    ax.plot(to_numpy(fit.distribution.icdf(levels[shown])), x[order][shown], ".", markersize=4)
+    ax.axline((np.median(x),) * 2, slope=1, color="black", linewidth=0.8)
+    ax.set(title=title, xlabel="fitted quantile", ylabel="observed quantile")
+    return ax
+
+
+def criteria(selection: Selection, series: Any = None, ax: "Axes | None" = None) -> "Axes":
+    """Draw how far each of the best 25 models lies behind the chosen one.
+
+    Parameters
+    ----------
+    selection : Selection
+    series : optional
+        The name of the series, where there are several.
+    ax : Axes, optional
+    """
+    table, names = selection.table, selection._batches[0].names
+    if series is None and len(names) == 1:
+        series = names[0]
+    if series not in names:
+        raise ValueError(f"pass series= with one of the selection's names, such as {names[0]!r}")
+    size = len(table) // len(names)
+    table = table.iloc[names.index(series) * size :].head(size).dropna(subset=selection.criterion)
+    if table.empty:
+        raise ValueError("there is no fit to plot for this series; see its status")
+    ax, table = _axes(ax), table.head(_MODELS_SHOWN)
+    labels = [
+        f"{row.family}, K={row.n_components}, {row.constraints}" + f" ({row.status})" * (not row.converged)
+        for row in table.itertuples()
+    ]
+    gaps = table[selection.criterion] - table[selection.criterion].iloc[0]
+    ax.bar_label(ax.barh(range(len(gaps)), gaps, tick_label=labels), fmt="%.1f", padding=3)
+    if gaps.abs().max() > 100:
+        ax.set_xscale("symlog", linthresh=10)
+    ax.margins(x=0.15)
+    ax.invert_yaxis()
+    name = selection.criterion.upper()
+    ax.set(title=_title(series, f"models by {name}"), xlabel=f"{name} above the chosen model")
+    return ax
+
+
+def responsibilities(fit: Fit, ax: "Axes | None" = None, *, component: int | None = None) -> "Axes":
+    """Draw the observations in order, coloured by their components' posterior probabilities.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : Axes, optional
+    component : int, optional
+        Colour by this one's probability alone, with a colour bar; a position from 0.
+    """
+    fit, sample, title = _one(fit, Fit)
+    ax, present = _axes(ax, 8), sample.present
+    x, days = sample.values[present], _days(sample)[present]
+    probabilities = to_numpy(fit.predict_proba(x))
+    if component is None:
+        from matplotlib.colors import to_rgb
+
+        palette = np.array([to_rgb(f"C{k}") for k in range(fit.n_components)])
+        ax.scatter(days, x, s=6, c=(probabilities @ palette).clip(0, 1))
+        for k, colour in enumerate(palette):
+            ax.plot([], [], "o", color=colour, label=f"component {k + 1}")
+        ax.legend(frameon=False, ncols=min(4, fit.n_components))
+    else:
+        dots = ax.scatter(days, x, s=6, c=probabilities[:, component], vmin=0, vmax=1)
+        ax.figure.colorbar(dots, ax=ax, label=f"probability of component {component + 1}")
+    ax.set(title=title, ylabel="value")
+    return ax
+
+
+def breaches(returns: Any, value_at_risk: Any, ax: "Axes | None" = None) -> "Axes":
+    """Draw one series of returns with its value at risk, and mark the breaches.
+
+    Parameters
+    ----------
+    returns, value_at_risk : as for `risk.backtest`
+    ax : Axes, optional
+    """
+    pairs = paired(returns, value_at_risk)
+    if len(pairs) != 1:
+        raise ValueError("a plot shows one series: pick its column from both tables")
+    (sample, var), ax = pairs[0], _axes(ax, 8)
+    both = ~np.isnan(sample.values + var)
+    days, x, var = _days(sample)[both], sample.values[both], var[both]
+    ax.plot(days, x, color="0.7", linewidth=0.5, label="return")
+    ax.plot(days, -var, color="C0", linewidth=1, label="minus value at risk")
+    ax.plot(days[x < -var], x[x < -var], "v", color="C3", markersize=4, label="breach")
+    ax.set(title=_title(sample.name, f"{(x < -var).sum()} breaches in {len(x)} days"), ylabel="return")
+    ax.legend(frameon=False, ncols=3)
+    return ax
+
+
+def paths(fit: DynamicFit, ax: "Axes | None" = None, *, parameter: str | None = None) -> "Axes":
+    """Draw a dynamic fit's returns inside two forecast standard deviations, or a parameter's path.
+
+    Parameters
+    ----------
+    fit : DynamicFit
+    ax : Axes, optional
+    parameter : {"weight", "loc", "scale", "nu"}, optional
+    """
+    fit, sample, title = _one(fit, DynamicFit)
+    columns = fit.paths.filter(regex=rf"^{parameter}\d")
+    if parameter is not None and columns.empty:
+        raise ValueError(f"parameter must be weight, loc, scale or nu, got {parameter!r}")
+    ax, days = _axes(ax, 8), _days(sample)
+    if parameter is None:
+        mean, spread = to_numpy(fit.filtered.distribution.mean), 2 * fit.filtered.volatility.to_numpy()
+        ax.plot(days, sample.values, color="0.7", linewidth=0.5, label="return")
+        ax.plot(days, mean + spread, color="C0", linewidth=1, label="two standard deviations")
+        ax.plot(days, mean - spread, color="C0", linewidth=1)
+    for k, name in enumerate(columns):
+        ax.plot(days, columns[name], linewidth=1, label=f"component {k + 1}")
+    ax.set(title=title, ylabel=parameter or "return")
+    ax.legend(frameon=False, ncols=2)
+    return ax
