@@ -17,6 +17,8 @@ from .points import Points
 
 # A component whose core rests on fewer distinct observations than this has collapsed.
 MIN_CORE = 3.0
+# Most that an optimum is favoured, in log-likelihood, for giving every component a cluster.
+CLUSTER_BONUS = 10.0
 
 
 def tile_size(device: torch.device) -> int:
@@ -45,7 +47,7 @@ class Problems(NamedTuple):
 class Assessment(NamedTuple):
     """What one pass without derivatives tells about each problem."""
 
-    value: Tensor  # (P,) penalised log-likelihood; -inf where it is not a number
+    value: Tensor  # (P,) what ranks optima: the objective plus any bonus; -inf if not a number
     log_likelihood: Tensor  # (P,)
     entropy: Tensor  # (P,) of the responsibilities
     core: Tensor  # (P,) effective number of distinct observations in the thinnest core
@@ -162,10 +164,16 @@ class Objective:
                     squares = torch.where(resolved, squares / distinct[:, None], squares)
                 certainty = (wz * joint.clamp_min(-1e30)).sum((1, 2))
                 columns = torch.stack([(w * density).sum(-1), certainty], -1)
-                sums = sums + torch.cat([columns, core.sum(-1), squares.sum(-1)], -1)
+                sums = sums + torch.cat([columns, core.sum(-1), squares.sum(-1), (wz * z).sum(-1)], -1)
             totals.append(sums)
-        likelihood, certainty, first, second = torch.cat(totals).split([1, 1, self.k, self.k], -1)
+        likelihood, certainty, first, second, owned = torch.cat(totals).split([1, 1, *[self.k] * 3], -1)
         support = torch.where(second > 1e-30, first * first / second, 0.0).amin(-1)
-        value = (likelihood[:, 0] - self.cost(theta)).nan_to_num(-math.inf, -math.inf, -math.inf)
+        value = likelihood[:, 0] - self.cost(theta)
+        if self.penalty and self.k > 2:
+            # Merging two overlapping clusters frees a component to chase noise, which often gains
+            # a little likelihood. Such a component owns a small share of the sample.
+            evenness = self.k * owned.amin(-1) / points.w.sum(-1)[rows]
+            value = value + CLUSTER_BONUS * (2 * evenness - 0.3).clamp(0, 1)
+        value = value.nan_to_num(-math.inf, -math.inf, -math.inf)
         entropy = (likelihood - certainty)[:, 0].clamp_min(0)
         return Assessment(value, likelihood[:, 0], entropy, support)

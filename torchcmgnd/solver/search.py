@@ -111,7 +111,11 @@ class Search:
         index = (behind & ~other.collapsed).nonzero()[:, 0]
         if len(index) == 0:
             return solution
-        return solution.best(objective, self._assessed(self._on_data(floor.take(index), guarded=True)))
+        climbed = self._assessed(self._on_data(floor.take(index), guarded=True))
+        if objective.penalty:
+            # Only plain maximum likelihood puts the brink of a collapse above a sound optimum.
+            climbed.assessment.core.masked_fill_(climbed.blocked, 0)
+        return solution.best(objective, climbed)
 
     def _finalists(self, problems: Problems, points: Points, count: int, margin: float, rows: Tensor | None = None) -> Tensor:
         rows = problems.series if rows is None else rows
