@@ -39,7 +39,7 @@ def file_stems(names: Iterable[Any]) -> list[str]:
     """Turn names into distinct file names that can't leave their folder."""
     stems: dict[str, str] = {}
     for name in names:
-        base = re.sub(r"[^\w.-]+", "_", str(name)).strip(".-")[:50] or "series"
+        base = re.sub(r"[^\w.-]+", "_", str(name)).strip("._-")[:50] or "series"
         base = stem = "_" + base if _DEVICES.match(base) else base
         copies = 1
         while stem.casefold() in stems:

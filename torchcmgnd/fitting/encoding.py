@@ -71,7 +71,7 @@ def encode_index(index: pd.Index) -> dict[str, Any]:
     if isinstance(index, pd.RangeIndex):
         return {"names": names, "range": [index.start, index.stop, index.step]}
     if isinstance(index, pd.DatetimeIndex):
-        ticks = encode_array(index.values.view("int64"))
+        ticks = encode_array(index.asi8)
         zone = None if index.tz is None else str(index.tz)
         if zone is not None and zone.startswith("tzfile"):
             zone = "dateutil/" + zone.split("'")[1].rpartition("zoneinfo/")[2]

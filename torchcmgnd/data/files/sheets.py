@@ -24,6 +24,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _GAP, _SPACE, _UNSPLIT = "  ", " ", "\x1f"
+# Before 3.1, pandas reads numbers to the last bit only on request, and slowly.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 class Sheet:
@@ -155,8 +158,7 @@ class Text(Sheet):
             dtype=None if plain else object,
             na_filter=plain,
             decimal=decimal if plain else ".",
-            # Exact to the last bit where the time that takes doesn't matter.
-            float_precision="round_trip" if len(content) < 2**23 else None,
+            **(_EXACT_FLOATS if len(content) < 2**23 else {}),
         )
         if len(frame) != len(lines):
             raise FileError("its quotation marks don't pair up")
@@ -205,6 +207,7 @@ def _excel(content: bytes, hints: Hints) -> Sheet:
             rows.append(row)
             width = max(width, len(row))
             check_size(len(rows), width)
+        rows = [(*row, *[None] * (width - len(row))) for row in rows]
         grids[title] = Grid(pd.DataFrame(rows, dtype=object))
     tables = [t for t, grid in grids.items() if len(grid.lines) > 1 and grid.frame.shape[1] > 1]
     with_numbers = [t for t in tables if grids[t].frame.tail(50).map(numbers.is_number).sum().sum() > 2]

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from samples import cdf, log_density, parameters_of
+
+import torchcmgnd as tc
+from torchcmgnd import plots
+
+
+@pytest.fixture
+def ax():
+    figure = Figure()
+    yield figure.subplots()
+    figure.draw_without_rendering()
+
+
+def test_density(fits, ax):
+    assert plots.density(fits["A"], ax, log=True) is ax
+    (x, total), first, second = (line.get_data() for line in ax.lines)
+    assert_allclose(np.log(total), log_density(x, *parameters_of(fits["A"])))
+    assert_allclose(first[1] + second[1], total)
+    assert ax.get_yscale() == "log"
+    with pytest.raises(ValueError, match="one series"):
+        plots.density(fits)
+
+
+def test_qq(fits, panel, ax):
+    fitted, observed = plots.qq(fits["A"], ax).lines[0].get_data()
+    assert_allclose(observed, np.sort(panel["A"]))
+    assert_allclose(cdf(fitted, *parameters_of(fits["A"])), (np.arange(900) + 0.5) / 900)
+
+
+def test_criteria(panel, ax):
+    selection = tc.select(panel)
+    bic = selection.table.query("series == 'B'")["bic"]
+    assert_allclose([bar.get_width() for bar in plots.criteria(selection, "B", ax).patches], bic - bic.iloc[0])
+
+
+def test_responsibilities(fits, panel, ax):
+    plots.responsibilities(fits["A"], ax)
+    dots = plots.responsibilities(fits["A"], ax, component=1).collections[1]
+    assert_allclose(dots.get_array(), fits["A"].predict_proba(panel["A"])[:, 1])
+
+
+def test_breaches(panel, ax):
+    assert_allclose(plots.breaches(panel["A"], 3.0, ax).lines[2].get_ydata(), panel["A"][panel["A"] < -3])
+
+
+def test_paths(panel, ax):
+    fit = tc.fit_dynamic(panel["A"], 1)
+    assert_allclose(plots.paths(fit, ax, parameter="scale").lines[0].get_ydata(), fit.paths["scale1"])
+    upper, lower = (line.get_ydata() for line in plots.paths(fit, ax).lines[2:])
+    assert_allclose(upper - lower, 4 * fit.filtered.volatility)
