@@ -28,12 +28,18 @@ def test_example(capsys):
 def test_outputs(prices, tmp_path, capsys):
     options = "-k 1,2 --constraints CCU,CUC --families gnd,t --criterion aic --device cpu"
     assert main(f"prices.csv {options} -o all.csv --save fits.json --plots pictures".split()) == 0
-    expected = tc.select(tc.log_returns(prices), [1, 2], ["CCU", "CUC"], families=["gnd", "t"], criterion="aic")
+    expected = tc.select(
+        tc.log_returns(prices), [1, 2], ["CCU", "CUC"], families=["gnd", "t"], criterion="aic"
+    )
     table = pd.read_csv("all.csv")
     assert list(table["series"].unique()) == ["'=1+1", "../../up", "C"]
     assert_allclose(table["aic"], expected.table["aic"], atol=0.01)
     assert capsys.readouterr().out == tc.load("fits.json").summary() + "\n"
-    assert sorted(p.name for p in (tmp_path / "pictures").iterdir()) == ["1_1.png", "C.png", "up.png"]
+    assert sorted(p.name for p in (tmp_path / "pictures").iterdir()) == [
+        "1_1.png",
+        "C.png",
+        "up.png",
+    ]
 
 
 def test_returns_and_machine_formats(prices, capsys):

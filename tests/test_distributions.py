@@ -91,8 +91,13 @@ def test_risk_agrees_with_root_finding_and_quadrature(kind, alpha):
     weights, loc, scale = [0.8, 0.2], [0.1, -0.4], [1.2, 2.0]
     mixture = Mixture(double(weights)[0], component(*double(loc, scale, nu)))
     parts = [reference(*p) for p in zip(nu, loc, scale, strict=True)]
-    q = optimize.brentq(lambda x: np.dot(weights, [p.cdf(x) for p in parts]) - alpha, -1e5, 0, xtol=1e-13)
-    tails = [integrate.quad(lambda x, p=p: x * p.pdf(x), -np.inf, q, epsabs=0, epsrel=1e-10)[0] for p in parts]
+    q = optimize.brentq(
+        lambda x: np.dot(weights, [p.cdf(x) for p in parts]) - alpha, -1e5, 0, xtol=1e-13
+    )
+    tails = [
+        integrate.quad(lambda x, p=p: x * p.pdf(x), -np.inf, q, epsabs=0, epsrel=1e-10)[0]
+        for p in parts
+    ]
     assert_allclose(mixture.value_at_risk(alpha), -q, rtol=1e-7)
     assert_allclose(mixture.expected_shortfall(alpha), -np.dot(weights, tails) / alpha, rtol=1e-7)
 
@@ -105,7 +110,9 @@ def test_gradcheck(kind, method):
     def f(logits, loc, scale, nu, value):
         return getattr(Mixture(logits.softmax(-1), component(loc, scale, nu)), method)(value)
 
-    assert torch.autograd.gradcheck(f, double([0.5, 0], [0.1, -0.4], [1.2, 2], nu, [0.01, 0.8], grad=True))
+    assert torch.autograd.gradcheck(
+        f, double([0.5, 0], [0.1, -0.4], [1.2, 2], nu, [0.01, 0.8], grad=True)
+    )
 
 
 def test_rsample_carries_the_shape_gradient():
@@ -120,6 +127,8 @@ def test_moments_of_other_families():
     assert t.mean[0].isnan()
     assert t.variance[1].isinf()
     assert_allclose([t.variance[2], t.kurtosis[2]], [6, 6])
-    assert_allclose([logistic.mean, logistic.variance, logistic.kurtosis], [1, 4 * np.pi**2 / 3, 4.2])
+    assert_allclose(
+        [logistic.mean, logistic.variance, logistic.kurtosis], [1, 4 * np.pi**2 / 3, 4.2]
+    )
     draws = logistic.sample((4000,), torch.Generator().manual_seed(0))
     assert stats.kstest(draws, stats.logistic(1, 2).cdf).pvalue > 0.001

@@ -28,9 +28,15 @@ def test_the_recursion_is_the_documented_one():
     x, (weights, loc, scale, nu) = stock_like(60), map(np.array, LEVELS)
     x[20], state, total = -40, 0.0, 0.0
     for value in x:
-        up, here, down = (log_density(value, weights, loc, scale * np.exp(state + h), nu) for h in (1e-5, 0, -1e-5))
+        up, here, down = (
+            log_density(value, weights, loc, scale * np.exp(state + h), nu)
+            for h in (1e-5, 0, -1e-5)
+        )
         score, fall = (up - down) / 2e-5, (0.05 - value) / (1.4 * np.exp(state))
-        total, state = total + here, 0.97 * state + 0.04 * 8 * (np.tanh(score / 8) + np.tanh(fall / 8))
+        total, state = (
+            total + here,
+            0.97 * state + 0.04 * 8 * (np.tanh(score / 8) + np.tanh(fall / 8)),
+        )
     filtered = ScoreDriven(*LEVELS, **TRUTH).filter(x)
     assert_allclose(filtered.log_likelihood, total, rtol=1e-8)
     assert_allclose(filtered.next_distribution.scale, scale * np.exp(state), rtol=1e-8)
@@ -44,9 +50,13 @@ def test_the_parallel_filter_and_its_gradients_match_the_loop(dynamic, sweeps, m
     monkeypatch.setattr(filters, "MAX_SWEEPS", sweeps)
     for method in ("loop", "parallel"):
         *levels, alpha, beta, leverage = inputs = double(*LEVELS, 0.03, 0.95, 0.02, grad=True)
-        filtered = ScoreDriven(*levels, alpha=alpha, beta=beta, leverage=leverage, dynamic=dynamic).filter(x, method=method)
+        filtered = ScoreDriven(
+            *levels, alpha=alpha, beta=beta, leverage=leverage, dynamic=dynamic
+        ).filter(x, method=method)
         gradient = torch.autograd.grad(filtered.log_likelihood, inputs, materialize_grads=True)
-        results.append(np.concatenate([filtered.paths.to_numpy().ravel(), *map(np.ravel, gradient)]))
+        results.append(
+            np.concatenate([filtered.paths.to_numpy().ravel(), *map(np.ravel, gradient)])
+        )
         if sweeps > 1:
             monkeypatch.setattr(filters, "looped", None)
     assert_allclose(*results, rtol=1e-8, atol=1e-8)
@@ -64,7 +74,7 @@ def test_parameters_are_recovered_within_their_errors(fitted):
     assert_allclose(np.median(parameters_of(fitted), 1), LEVELS, atol=0.12)
     table = fitted.standard_errors()
     for name, value in TRUTH.items():
-        rows = table.query("parameter == @name")
+        rows = table[table["parameter"] == name]
         assert_allclose(rows["estimate"].mean(), value, atol=0.006)
         assert ((rows["lower"] < value) & (value < rows["upper"])).sum() >= 10
         assert 0.5 < rows["std_error"].mean() / rows["estimate"].std() < 2
@@ -73,19 +83,34 @@ def test_parameters_are_recovered_within_their_errors(fitted):
 def test_the_fit_is_a_maximum_of_the_exact_likelihood(returns):
     x = returns["S0"].iloc[:1500]
     fit = tc.fit_dynamic(x, 1, family="t", tol=1e-8)
-    inputs = [t.clone().requires_grad_() for t in (fit.loc, fit.scale, fit.nu, fit.alpha, fit.beta, fit.leverage)]
-    total = ScoreDriven(1.0, *inputs[:3], **dict(zip(TRUTH, inputs[3:], strict=True)), family="t").filter(x).log_likelihood
+    inputs = [
+        t.clone().requires_grad_()
+        for t in (fit.loc, fit.scale, fit.nu, fit.alpha, fit.beta, fit.leverage)
+    ]
+    total = (
+        ScoreDriven(1.0, *inputs[:3], **dict(zip(TRUTH, inputs[3:], strict=True)), family="t")
+        .filter(x)
+        .log_likelihood
+    )
     assert_allclose(total.detach(), fit.log_likelihood, rtol=1e-10)
     assert torch.cat(torch.autograd.grad(total, inputs)).abs().max() < 0.1
-    errors = [fit.standard_errors(m, n_replicates=40)["std_error"] for m in ("observed", "sandwich", "bootstrap")]
+    errors = [
+        fit.standard_errors(m, n_replicates=40)["std_error"]
+        for m in ("observed", "sandwich", "bootstrap")
+    ]
     assert_allclose(errors[1], errors[0], rtol=0.4)
     assert_allclose(errors[2][[1, 2, 4, 6]], errors[0][[1, 2, 4, 6]], rtol=0.6)
 
 
-@pytest.mark.parametrize("dynamic", [{"scale": "groups"}, ["scale", "nu"], ["scale", "loc"], ["scale", "weights"]])
+@pytest.mark.parametrize(
+    "dynamic", [{"scale": "groups"}, ["scale", "nu"], ["scale", "loc"], ["scale", "weights"]]
+)
 def test_ties_hold_on_every_day(returns, dynamic):
     x = returns["S1"].iloc[:1000]
-    fit, static = (f(x, 3, "C/0,1,1/U nu=2,_,_", **k) for f, k in ((tc.fit_dynamic, {"dynamic": dynamic}), (tc.fit, {})))
+    fit, static = (
+        f(x, 3, "C/0,1,1/U nu=2,_,_", **k)
+        for f, k in ((tc.fit_dynamic, {"dynamic": dynamic}), (tc.fit, {}))
+    )
     paths = fit.paths
     assert fit.log_likelihood > static.log_likelihood + 10
     assert paths.index.equals(x.index)
@@ -105,7 +130,9 @@ def test_new_days_are_filtered_without_looking_ahead(returns):
     fit = tc.fit_dynamic(old, 2, "CCU")
     var = fit.filter(new).value_at_risk(0.01)
     assert_allclose(var.iloc[0], fit.value_at_risk(0.01))
-    assert_allclose(var, fit.filter(pd.concat([old, new]), restart=True).value_at_risk(0.01).iloc[1000:])
+    assert_allclose(
+        var, fit.filter(pd.concat([old, new]), restart=True).value_at_risk(0.01).iloc[1000:]
+    )
     changed = fit.filter(new.mask(np.arange(400).reshape(200, 2) == 200, -9.0)).value_at_risk(0.01)
     assert_allclose(changed.iloc[:101], var.iloc[:101], rtol=1e-10)
     assert changed.iloc[101, 0] > var.iloc[101, 0]
@@ -126,11 +153,20 @@ def test_hard_series_stay_finite_and_bad_ones_cost_nothing(returns):
     x = returns["S2"].to_numpy()[:1500]
     crash, zeros = x.copy(), x.copy()
     crash[700], zeros[700:730] = -30 * x.std(), 0
-    data = {"plain": x, "gaps": np.insert(x, [0, 9, 9], np.nan), "crash": crash, "zeros": zeros, "flat": [1.0] * 50, "text": ["a"]}
+    data = {
+        "plain": x,
+        "gaps": np.insert(x, [0, 9, 9], np.nan),
+        "crash": crash,
+        "zeros": zeros,
+        "flat": [1.0] * 50,
+        "text": ["a"],
+    }
     with pytest.warns(tc.FitWarning, match="constant"), torch.inference_mode():
         fits = tc.fit_dynamic(data, 2, "CCU")
     assert fits.status == ["converged"] * 4 + ["constant", "not_numeric"]
-    assert_allclose(fits.log_likelihood[:2], [tc.fit_dynamic(x, 2, "CCU").log_likelihood] * 2, atol=0.01)
+    assert_allclose(
+        fits.log_likelihood[:2], [tc.fit_dynamic(x, 2, "CCU").log_likelihood] * 2, atol=0.01
+    )
     assert_allclose(fits.filtered.log_likelihood[:4], fits.log_likelihood[:4])
     assert fits.value_at_risk(0.01).isfinite().tolist() == [True] * 4 + [False] * 2
     assert fits.simulate(2).isfinite().all(0).tolist() == [[True] * 4 + [False] * 2]
@@ -139,7 +175,11 @@ def test_hard_series_stay_finite_and_bad_ones_cost_nothing(returns):
 
 @pytest.mark.parametrize(
     ("keywords", "message"),
-    [({"dynamic": "sigma"}, "one or more of"), ({"dynamic": "nu", "family": "normal"}, "not free"), ({"dynamic": {"scale": "each"}}, "'groups'")],
+    [
+        ({"dynamic": "sigma"}, "one or more of"),
+        ({"dynamic": "nu", "family": "normal"}, "not free"),
+        ({"dynamic": {"scale": "each"}}, "'groups'"),
+    ],
 )
 def test_bad_arguments(keywords, message):
     with pytest.raises(ValueError, match=message):

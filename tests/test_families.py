@@ -10,7 +10,12 @@ import torchcmgnd as tc
 
 @pytest.mark.parametrize(
     ("family", "reference", "n_params"),
-    [("normal", stats.norm, 2), ("laplace", stats.laplace, 2), ("t", stats.t, 3), (Logistic(), stats.logistic, 2)],
+    [
+        ("normal", stats.norm, 2),
+        ("laplace", stats.laplace, 2),
+        ("t", stats.t, 3),
+        (Logistic(), stats.logistic, 2),
+    ],
 )
 def test_one_component_is_scipys_fit(family, reference, n_params):
     x = stock_like(1001)
@@ -23,7 +28,9 @@ def test_one_component_is_scipys_fit(family, reference, n_params):
 @pytest.mark.parametrize(("code", "covariance"), [("UUU", "full"), ("UCU", "tied")])
 def test_normal_mixtures_are_scikit_learns(code, covariance):
     x = np.random.default_rng(0).normal([0, 0, 4], [1, 1, 1.5], (300, 3)).reshape(-1, 1)
-    theirs = GaussianMixture(2, covariance_type=covariance, tol=1e-10, max_iter=5000, random_state=0).fit(x)
+    theirs = GaussianMixture(
+        2, covariance_type=covariance, tol=1e-10, max_iter=5000, random_state=0
+    ).fit(x)
     assert_allclose(tc.fit(x[:, 0], 2, code, family="normal").bic, theirs.bic(x), atol=1e-3)
 
 

@@ -5,14 +5,20 @@ from samples import REGULAR, draw, stock_like
 from scipy import stats
 
 import torchcmgnd as tc
-from torchcmgnd.inference import bootstrap_likelihood_ratio_test, goodness_of_fit, likelihood_ratio_test
+from torchcmgnd.inference import (
+    bootstrap_likelihood_ratio_test,
+    goodness_of_fit,
+    likelihood_ratio_test,
+)
 
 
 def test_coverage_and_size():
     data = [draw(REGULAR, 2000, seed) for seed in range(400)]
     full, restricted = tc.fit(data, 2), tc.fit(data, 2, "UCU")
     table, truth = full.standard_errors(), np.tile(np.ravel(REGULAR), 400)
-    coverage = ((table["lower"] < truth) & (truth < table["upper"])).to_numpy().reshape(400, 8).mean(0)
+    coverage = (
+        ((table["lower"] < truth) & (truth < table["upper"])).to_numpy().reshape(400, 8).mean(0)
+    )
     rejected = (likelihood_ratio_test(restricted, full)["p_value"] < 0.05).mean()
     print(f"coverage {coverage}, size {rejected}")
     assert ((coverage >= 0.91) & (coverage <= 0.98)).all()
@@ -22,7 +28,9 @@ def test_coverage_and_size():
 def test_errors_of_a_normal_have_closed_forms():
     x = 1e4 * np.random.default_rng(0).laplace(size=2000)
     fit = tc.fit(x, 1, family="normal")
-    observed, sandwich = (fit.standard_errors(m).set_index("parameter") for m in ("observed", "sandwich"))
+    observed, sandwich = (
+        fit.standard_errors(m).set_index("parameter") for m in ("observed", "sandwich")
+    )
     assert_allclose(observed["std_error"], np.array([0, 1, 1, 0]) * x.std() / 2000**0.5, rtol=1e-4)
     excess = (stats.kurtosis(x, fisher=False) - 1) / 2
     assert_allclose(sandwich.loc["scale", "std_error"], x.std() * (excess / 2000) ** 0.5, rtol=1e-4)
@@ -38,8 +46,15 @@ def test_the_bootstrap_agrees_with_theory(resampling):
 
 
 def test_blocks_see_dependence():
-    fit = tc.fit(np.convolve(np.random.default_rng(0).normal(size=3000), np.ones(9), "valid"), 1, family="normal")
-    plain, block = (fit.standard_errors("bootstrap", resampling=r, n_replicates=100)["std_error"][1] for r in ("resample", "block"))
+    fit = tc.fit(
+        np.convolve(np.random.default_rng(0).normal(size=3000), np.ones(9), "valid"),
+        1,
+        family="normal",
+    )
+    plain, block = (
+        fit.standard_errors("bootstrap", resampling=r, n_replicates=100)["std_error"][1]
+        for r in ("resample", "block")
+    )
     assert 2.2 < block / plain < 3.8
 
 
@@ -56,7 +71,9 @@ def test_where_theory_fails_there_is_a_note_and_no_number():
 def test_the_likelihood_ratio_test_checks_its_premises(panel, fits):
     full = tc.fit(panel, 2, "CUU")
     table = likelihood_ratio_test(fits, full)
-    assert_allclose(table["p_value"], stats.chi2.sf(2 * (full.log_likelihood - fits.log_likelihood), 1))
+    assert_allclose(
+        table["p_value"], stats.chi2.sf(2 * (full.log_likelihood - fits.log_likelihood), 1)
+    )
     for other, message in [
         (tc.fit(panel, 2, "UUC"), "not nested"),
         (tc.fit(panel, 2, family="t"), "not nested"),
@@ -70,8 +87,14 @@ def test_the_likelihood_ratio_test_checks_its_premises(panel, fits):
 
 
 def test_the_bootstrap_finds_the_number_of_components():
-    data = {"one": np.random.default_rng(0).normal(size=300), "two": draw(REGULAR, 300), "bad": [1.0] * 9}
-    table = bootstrap_likelihood_ratio_test(*(tc.fit(data, k, "UCC", family="normal") for k in (1, 2)), 49)
+    data = {
+        "one": np.random.default_rng(0).normal(size=300),
+        "two": draw(REGULAR, 300),
+        "bad": [1.0] * 9,
+    }
+    table = bootstrap_likelihood_ratio_test(
+        *(tc.fit(data, k, "UCC", family="normal") for k in (1, 2)), 49
+    )
     assert table["p_value"][0] > 0.05
     assert table["p_value"][1] == 1 / (1 + table["n_replicates"][1])
     assert "constant" in table["note"][2]
@@ -87,5 +110,9 @@ def test_goodness_of_fit_allows_for_estimation():
         if statistic:
             assert_allclose(table["statistic"][row], statistic(x, known.cdf).statistic, rtol=1e-4)
         theirs = stats.goodness_of_fit(stats.norm, x, statistic=name, n_mc_samples=999, rng=0)
-        assert_allclose(table.loc[row, ["statistic", "p_value"]].astype(float), [theirs.statistic, theirs.pvalue], atol=0.12)
+        assert_allclose(
+            table.loc[row, ["statistic", "p_value"]].astype(float),
+            [theirs.statistic, theirs.pvalue],
+            atol=0.12,
+        )
     assert (table["p_value"][3:] < 0.01).all()

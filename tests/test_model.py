@@ -63,7 +63,9 @@ def test_louis_identity_gives_the_likelihoods_hessian(family):
 
     points = Points(x, torch.ones_like(x))
     ours = objective_of(None, 2, family).derivatives(theta[None], points, torch.tensor([0]), True)
-    assert_allclose(ours.gradient[0], torch.autograd.functional.jacobian(lagrangian, theta.flatten()))
+    assert_allclose(
+        ours.gradient[0], torch.autograd.functional.jacobian(lagrangian, theta.flatten())
+    )
     hessian = torch.autograd.functional.hessian(lagrangian, theta.flatten())
     assert_allclose(-(ours.outer + ours.excess)[0], hessian, atol=1e-8)
 

@@ -34,7 +34,9 @@ def test_qq(fits, panel, ax):
 def test_criteria(panel, ax):
     selection = tc.select(panel)
     bic = selection.table.query("series == 'B'")["bic"]
-    assert_allclose([bar.get_width() for bar in plots.criteria(selection, "B", ax).patches], bic - bic.iloc[0])
+    assert_allclose(
+        [bar.get_width() for bar in plots.criteria(selection, "B", ax).patches], bic - bic.iloc[0]
+    )
 
 
 def test_responsibilities(fits, panel, ax):
@@ -44,11 +46,15 @@ def test_responsibilities(fits, panel, ax):
 
 
 def test_breaches(panel, ax):
-    assert_allclose(plots.breaches(panel["A"], 3.0, ax).lines[2].get_ydata(), panel["A"][panel["A"] < -3])
+    assert_allclose(
+        plots.breaches(panel["A"], 3.0, ax).lines[2].get_ydata(), panel["A"][panel["A"] < -3]
+    )
 
 
 def test_paths(panel, ax):
     fit = tc.fit_dynamic(panel["A"], 1)
-    assert_allclose(plots.paths(fit, ax, parameter="scale").lines[0].get_ydata(), fit.paths["scale1"])
+    assert_allclose(
+        plots.paths(fit, ax, parameter="scale").lines[0].get_ydata(), fit.paths["scale1"]
+    )
     upper, lower = (line.get_ydata() for line in plots.paths(fit, ax).lines[2:])
     assert_allclose(upper - lower, 4 * fit.filtered.volatility)

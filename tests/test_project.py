@@ -23,7 +23,13 @@ LAYERS = [
     {"cli", "sklearn"},
     {"studies", "__init__", "__main__"},
 ]
-STRANGERS = {"data": {"model", "solver"}, "solver": {"pandas"}, "model": {"pandas"}, "cli": {"solver"}, "studies": {"solver"}}
+STRANGERS = {
+    "data": {"model", "solver"},
+    "solver": {"pandas"},
+    "model": {"pandas"},
+    "cli": {"solver"},
+    "studies": {"solver"},
+}
 
 
 def test_imports_point_down_the_layers():
@@ -40,11 +46,21 @@ def test_imports_point_down_the_layers():
             assert all(height[name] < height[parts[0]] for name in names & set(height)), path
 
 
-@pytest.mark.parametrize("page", [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in p.read_text(encoding="utf-8")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        p
+        for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+        if "```python" in p.read_text(encoding="utf-8")
+    ],
+    ids=lambda p: p.name,
+)
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     simulated_prices(2, 1200).set_axis(["ABI.BR", "ADS.DE"], axis=1).to_csv("prices.csv")
-    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    blocks = re.findall(
+        r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
     scope = {}
     exec("\n".join(blocks), scope)
     assert "tc" in scope
@@ -53,5 +69,7 @@ def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks_run(path, tmp_path):
     notebook = nbformat.read(path, 4)
-    nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    nbclient.NotebookClient(
+        notebook, timeout=300, resources={"metadata": {"path": tmp_path}}
+    ).execute()
     assert any(cell.get("outputs") for cell in notebook.cells)

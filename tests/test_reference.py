@@ -16,11 +16,15 @@ PLAIN = {"nu_penalty": 0, "ties": "none"}
 @pytest.mark.parametrize("method", ["accelerated", "ecm"])
 def test_the_papers_estimates(sx5e, method):
     fit = tc.fit(sx5e["ABI.BR"], 2, "CCU", method=method)
-    assert_allclose([*fit.weights, fit.scale[0], *fit.nu], [0.86, 0.14, 1.35, 1.38, 0.79], atol=0.03)
+    assert_allclose(
+        [*fit.weights, fit.scale[0], *fit.nu], [0.86, 0.14, 1.35, 1.38, 0.79], atol=0.03
+    )
 
 
 def test_the_reference_likelihoods_are_reached(sx5e, shared):
-    table = tc.select(sx5e, **PLAIN).table.merge(pd.read_csv(shared / "reference/sx5e_cmgnd.csv"), on=["series", "constraints"])
+    table = tc.select(sx5e, **PLAIN).table.merge(
+        pd.read_csv(shared / "reference/sx5e_cmgnd.csv"), on=["series", "constraints"]
+    )
     assert len(table) == 287
     assert (table["log_likelihood"] > table["r_log_likelihood"] - 0.05).all()
     assert (table["log_likelihood"] > table["best_known"] - 0.1).mean() >= 0.97
@@ -41,15 +45,21 @@ def test_the_rivals_likelihoods_are_reached(sx5e, shared):
 def test_single_precision(sx5e):
     single, double = (tc.fit(sx5e, 2, "CCU", dtype=d) for d in (torch.float32, torch.float64))
     assert ((single.log_likelihood - double.log_likelihood).abs() < 0.1).float().mean() >= 0.95
-    assert [name for name, t in zip(double.names, double.ties, strict=True) if t.treatment != "none"] == ["ENEL.MI", "ISP.MI"]
+    assert [
+        name for name, t in zip(double.names, double.ties, strict=True) if t.treatment != "none"
+    ] == ["ENEL.MI", "ISP.MI"]
 
 
 def test_stale_prices_give_neither_a_collapse_nor_two_humps(shared):
     returns = tc.log_returns(tc.read_prices(shared / "data/hsi_prices.csv"))
     for name, fit in tc.select(returns).best.items():
         assert fit.status == "converged"
-        density = fit.distribution.log_prob(np.linspace(-1, 1, 201) * returns[name].std()).exp().numpy()
-        valley = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+        density = (
+            fit.distribution.log_prob(np.linspace(-1, 1, 201) * returns[name].std()).exp().numpy()
+        )
+        valley = np.minimum(
+            np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1]
+        )
         assert (density > 0.95 * valley).all()
         assert density.max() < 1.5 / returns[name].std()
 

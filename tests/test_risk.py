@@ -16,22 +16,30 @@ def test_each_forecast_is_the_fit_of_the_days_before(panel):
     fit, day = tc.fit(own.iloc[100:500], 2, "CCU"), own.index[550]
     assert forecasts.value_at_risk(0.01)["B"].first_valid_index() == own.index[400]
     assert_allclose(forecasts.value_at_risk(0.01).loc[day, "B"], fit.value_at_risk(0.01), rtol=1e-3)
-    assert_allclose(forecasts.expected_shortfall(0.05).loc[day, "B"], fit.expected_shortfall(0.05), rtol=1e-3)
-    assert_allclose(forecasts.log_density.loc[day, "B"], fit.distribution.log_prob(own[day]), rtol=1e-3)
+    assert_allclose(
+        forecasts.expected_shortfall(0.05).loc[day, "B"], fit.expected_shortfall(0.05), rtol=1e-3
+    )
+    assert_allclose(
+        forecasts.log_density.loc[day, "B"], fit.distribution.log_prob(own[day]), rtol=1e-3
+    )
     assert len(forecasts.table) == 15
 
 
 def test_a_later_return_changes_no_earlier_forecast(panel):
     changed = panel.copy()
     changed.iloc[600:, 0] = [-40, *[0] * 50, *changed.iloc[651:, 0] * 3]
-    before, after = (rolling(data, 2, "CCU", **WINDOWS).value_at_risk(0.01) for data in (panel, changed))
+    before, after = (
+        rolling(data, 2, "CCU", **WINDOWS).value_at_risk(0.01) for data in (panel, changed)
+    )
     assert_allclose(after.iloc[:700], before.iloc[:700], rtol=1e-9)
     assert (after["A"].iloc[700:] > 1.05 * before["A"].iloc[700:]).all()
 
 
 def test_short_and_bad_windows_are_announced(panel):
     with pytest.warns(tc.FitWarning, match="'short'.*constant"):
-        forecasts = rolling({"short": panel["A"].iloc[:50], "flat": panel["A"] * 0, "B": panel["B"]}, 1, **WINDOWS)
+        forecasts = rolling(
+            {"short": panel["A"].iloc[:50], "flat": panel["A"] * 0, "B": panel["B"]}, 1, **WINDOWS
+        )
     assert forecasts.value_at_risk(0.01).count().tolist() == [0, 0, 500]
     with pytest.raises(ValueError, match="must ascend"):
         rolling(panel[::-1])
@@ -53,7 +61,11 @@ def test_backtest_against_the_formulas():
 def test_backtest_aligns_and_survives_no_breach(panel):
     var = pd.DataFrame({"C": 1e3, "B": -1.0, "A": 2.0}, panel.index[100:])
     table = backtest(panel, var, 0.05)
-    assert table["n_breaches"].tolist() == [(panel["A"][100:] < -2).sum(), (panel["B"][100:] < 1).sum(), 0]
+    assert table["n_breaches"].tolist() == [
+        (panel["A"][100:] < -2).sum(),
+        (panel["B"][100:] < 1).sum(),
+        0,
+    ]
     assert_allclose(table["kupiec"][2], -1600 * np.log(0.95))
     assert "positive loss" in table["note"][1]
     with pytest.raises(ValueError, match="900 returns but 2 forecasts"):

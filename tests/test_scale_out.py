@@ -8,7 +8,6 @@ import sys
 import threading
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 
-import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
@@ -47,9 +46,18 @@ class Counter(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.__name__.partition(".")[0]
-        masked = name.startswith("index") and isinstance(args[1], list) and any(i is not None and i.dtype == torch.bool for i in args[1])
+        masked = (
+            name.startswith("index")
+            and isinstance(args[1], list)
+            and any(i is not None and i.dtype == torch.bool for i in args[1])
+        )
         self.operations += 1
-        self.waits += masked or name in ("_local_scalar_dense", "nonzero", "equal", "masked_select", "_linalg_check_errors") or "unique" in name
+        self.waits += (
+            masked
+            or name
+            in ("_local_scalar_dense", "nonzero", "equal", "masked_select", "_linalg_check_errors")
+            or "unique" in name
+        )
         return func(*args, **kwargs or {})
 
 
@@ -96,7 +104,10 @@ def test_the_memory_budget_bounds_a_chunk(local, monkeypatch):
 
 
 @pytest.mark.parametrize("chunk_size", [None, 5])
-@pytest.mark.parametrize("pool", [ThreadPoolExecutor, lambda n: ProcessPoolExecutor(n, multiprocessing.get_context("spawn"))])
+@pytest.mark.parametrize(
+    "pool",
+    [ThreadPoolExecutor, lambda n: ProcessPoolExecutor(n, multiprocessing.get_context("spawn"))],
+)
 def test_pools_give_the_local_result(local, pool, chunk_size):
     with pool(2) as executor:
         fits = tc.fit(MANY, 2, "CUU", executor=executor, chunk_size=chunk_size)
@@ -106,8 +117,16 @@ def test_pools_give_the_local_result(local, pool, chunk_size):
 def test_dask_loses_no_series_with_a_worker(local):
     from distributed import Client, LocalCluster
 
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster, Client(cluster) as client:
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster,
+        Client(cluster) as client,
+    ):
         pids, killed, finished = client.run(os.getpid), [], threading.Event()
 
         def kill_a_busy_worker():

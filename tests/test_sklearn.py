@@ -17,11 +17,21 @@ X = draw(REGULAR, 600)[:, None]
 
 
 def test_it_is_the_librarys_fit():
-    model, fit = clone(ConstrainedMixture(2, tc.Constraints(scale="C"))).fit(X), tc.fit(X[:, 0], 2, "UCU")
-    assert_allclose([model.bic(X), model.aic(X), 600 * model.score(X)], [fit.bic, fit.aic, fit.log_likelihood])
+    model, fit = (
+        clone(ConstrainedMixture(2, tc.Constraints(scale="C"))).fit(X),
+        tc.fit(X[:, 0], 2, "UCU"),
+    )
+    assert_allclose(
+        [model.bic(X), model.aic(X), 600 * model.score(X)], [fit.bic, fit.aic, fit.log_likelihood]
+    )
     assert (model.predict([[-3.0], [4.0]]) == [0, 1]).all()
     draws, labels = model.sample(2000)
-    assert stats.kstest(draws[:, 0], lambda x: cdf(x, model.weights_, model.loc_, model.scale_, model.nu_)).pvalue > 0.001
+    assert (
+        stats.kstest(
+            draws[:, 0], lambda x: cdf(x, model.weights_, model.loc_, model.scale_, model.nu_)
+        ).pvalue
+        > 0.001
+    )
     assert np.mean(model.predict(draws) == labels) > 0.9
     with pytest.raises(ValueError, match="one feature"):
         model.fit(np.hstack([X, X]))

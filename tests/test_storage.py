@@ -20,7 +20,9 @@ def result(request, panel):
     data = panel.iloc[:300].tz_localize("Europe/Rome").assign(flat=1.0)
     return {
         "fit": lambda: tc.fit(data, 2, "CUU nu=2,_", dtype="float32"),
-        "single": lambda: tc.fit(data["A"].to_numpy(), 1, family="t", sample_weight=np.arange(300) % 3),
+        "single": lambda: tc.fit(
+            data["A"].to_numpy(), 1, family="t", sample_weight=np.arange(300) % 3
+        ),
         "selection": lambda: tc.select(data, [1, 2], families=["gnd", "normal"], criterion="aic"),
         "dynamic": lambda: tc.fit_dynamic(data, 2, "CUC", dynamic={"scale": "groups"}),
     }[request.param]()
@@ -28,7 +30,11 @@ def result(request, panel):
 
 def test_round_trips_are_exact(result, tmp_path):
     result.save(tmp_path / "a.json")
-    for other in (tc.load(tmp_path / "a.json"), pickle.loads(pickle.dumps(result)), copy.deepcopy(result)):
+    for other in (
+        tc.load(tmp_path / "a.json"),
+        pickle.loads(pickle.dumps(result)),
+        copy.deepcopy(result),
+    ):
         pd.testing.assert_frame_equal(other.to_frame(), result.to_frame(), check_exact=True)
         assert other.summary() == result.summary()
         other.save(tmp_path / "b.json")
@@ -36,10 +42,18 @@ def test_round_trips_are_exact(result, tmp_path):
 
 
 def test_files_of_version_1_open_whole():
-    fit, selection, dynamic = (tc.load(SAVED / f"v1_{kind}.json") for kind in ("fit", "selection", "dynamic"))
-    assert (fit.names, fit.status, fit.constraints) == (["SIM1", "flat"], ["converged", "constant"], "CCU")
+    fit, selection, dynamic = (
+        tc.load(SAVED / f"v1_{kind}.json") for kind in ("fit", "selection", "dynamic")
+    )
+    assert (fit.names, fit.status, fit.constraints) == (
+        ["SIM1", "flat"],
+        ["converged", "constant"],
+        "CCU",
+    )
     one = fit["SIM1"]
-    assert_allclose(log_density(one._samples[0].values, *parameters_of(one)).sum(), one.log_likelihood)
+    assert_allclose(
+        log_density(one._samples[0].values, *parameters_of(one)).sum(), one.log_likelihood
+    )
     assert one.standard_errors()["std_error"].notna().any()
     assert selection.table.groupby("family").size().to_dict() == {"gnd": 2, "t": 2}
     assert dynamic.paths.index[0] == pd.Timestamp("2010-01-05")
@@ -51,7 +65,9 @@ def test_an_own_family_has_to_be_given(panel, tmp_path):
     fit.save(tmp_path / "a.json")
     with pytest.raises(ValueError, match="'logistic'.*families="):
         tc.load(tmp_path / "a.json")
-    assert tc.load(tmp_path / "a.json", families=[Logistic]).value_at_risk(0.01) == fit.value_at_risk(0.01)
+    assert tc.load(tmp_path / "a.json", families=[Logistic]).value_at_risk(
+        0.01
+    ) == fit.value_at_risk(0.01)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +88,10 @@ def test_clear_errors(change, message, tmp_path):
 
 def test_any_damage_gives_an_error_or_the_right_fit(tmp_path):
     rng, path = np.random.default_rng(0), tmp_path / "a.json"
-    content, expected = (SAVED / "v1_fit.json").read_bytes(), tc.load(SAVED / "v1_fit.json").to_frame()
+    content, expected = (
+        (SAVED / "v1_fit.json").read_bytes(),
+        tc.load(SAVED / "v1_fit.json").to_frame(),
+    )
     errors = []
     for _ in range(400):
         at = rng.integers(len(content) if rng.random() < 0.5 else 1000)

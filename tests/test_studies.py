@@ -18,7 +18,9 @@ def test_the_designs_moments():
 
 def test_matching_undoes_a_relabelling():
     true = true_parameters("high", "UCC")
-    draws = tc.GNDMixture(*true).components.sample((50, 1), torch.Generator().manual_seed(0)).unbind(-1)
+    draws = (
+        tc.GNDMixture(*true).components.sample((50, 1), torch.Generator().manual_seed(0)).unbind(-1)
+    )
     assert torch.equal(matched(true[None, :, [2, 0, 1]], draws)[0], true)
 
 
@@ -38,7 +40,9 @@ def test_the_application_keeps_to_the_papers_rules(panel):
     assert study.bic["winner"].isna().tolist() == [False, False, False, True]
     assert_allclose(study.shares.sum(), [300, 100])
     row = descriptive_statistics(panel).loc["A"]
-    assert_allclose(row["jarque_bera"], 900 / 6 * (row["skewness"] ** 2 + (row["kurtosis"] - 3) ** 2 / 4))
+    assert_allclose(
+        row["jarque_bera"], 900 / 6 * (row["skewness"] ** 2 + (row["kurtosis"] - 3) ** 2 / 4)
+    )
 
 
 def test_the_commands_write_tables_and_figures(tmp_path, capsys):

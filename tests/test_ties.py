@@ -9,7 +9,9 @@ GRID = np.linspace(-8, 8, 801)
 
 
 def stale(seed, share=0.08):
-    return np.where(np.random.default_rng([seed, 1]).random(3000) < share, 0.0, stock_like(3000, seed))
+    return np.where(
+        np.random.default_rng([seed, 1]).random(3000) < share, 0.0, stock_like(3000, seed)
+    )
 
 
 def on_a_tick(seed):
@@ -21,7 +23,9 @@ def on_a_tick(seed):
 
 def cdf_errors(make, count=9, **keywords):
     best = tc.select([make(seed) for seed in range(count)], **keywords).best.values()
-    return np.array([np.abs(fit.distribution.cdf(GRID).numpy() - cdf(GRID, *STOCK)).max() for fit in best])
+    return np.array(
+        [np.abs(fit.distribution.cdf(GRID).numpy() - cdf(GRID, *STOCK)).max() for fit in best]
+    )
 
 
 @pytest.mark.parametrize("make", [stale, on_a_tick])

@@ -15,4 +15,26 @@ from .status import DataWarning, FitWarning, Status
 
 __version__ = "0.1.0"
 
-__all__ = ["Constraints", "DataWarning", "DynamicFit", "Family", "Fit", "FitWarning", "GNDMixture", "GeneralizedNormal", "Selection", "Shape", "Status", "dynamics", "fit", "fit_dynamic", "inference", "load", "log_returns", "plots", "read_prices", "risk", "select"]
+__all__ = [
+    "Constraints",
+    "DataWarning",
+    "DynamicFit",
+    "Family",
+    "Fit",
+    "FitWarning",
+    "GNDMixture",
+    "GeneralizedNormal",
+    "Selection",
+    "Shape",
+    "Status",
+    "dynamics",
+    "fit",
+    "fit_dynamic",
+    "inference",
+    "load",
+    "log_returns",
+    "plots",
+    "read_prices",
+    "risk",
+    "select",
+]

@@ -124,7 +124,8 @@ def criteria(selection: Selection, series: Any = None, ax: "Axes | None" = None)
         raise ValueError("there is no fit to plot for this series; see its status")
     ax, table = _axes(ax), table.head(_MODELS_SHOWN)
     labels = [
-        f"{row.family}, K={row.n_components}, {row.constraints}" + f" ({row.status})" * (not row.converged)
+        f"{row.family}, K={row.n_components}, {row.constraints}"
+        + f" ({row.status})" * (not row.converged)
         for row in table.itertuples()
     ]
     gaps = table[selection.criterion] - table[selection.criterion].iloc[0]
@@ -184,7 +185,9 @@ def breaches(returns: Any, value_at_risk: Any, ax: "Axes | None" = None) -> "Axe
     ax.plot(days, x, color="0.7", linewidth=0.5, label="return")
     ax.plot(days, -var, color="C0", linewidth=1, label="minus value at risk")
     ax.plot(days[x < -var], x[x < -var], "v", color="C3", markersize=4, label="breach")
-    ax.set(title=_title(sample.name, f"{(x < -var).sum()} breaches in {len(x)} days"), ylabel="return")
+    ax.set(
+        title=_title(sample.name, f"{(x < -var).sum()} breaches in {len(x)} days"), ylabel="return"
+    )
     ax.legend(frameon=False, ncols=3)
     return ax
 
@@ -204,7 +207,10 @@ def paths(fit: DynamicFit, ax: "Axes | None" = None, *, parameter: str | None = 
         raise ValueError(f"parameter must be weight, loc, scale or nu, got {parameter!r}")
     ax, days = _axes(ax, 8), _days(sample)
     if parameter is None:
-        mean, spread = to_numpy(fit.filtered.distribution.mean), 2 * fit.filtered.volatility.to_numpy()
+        mean, spread = (
+            to_numpy(fit.filtered.distribution.mean),
+            2 * fit.filtered.volatility.to_numpy(),
+        )
         ax.plot(days, sample.values, color="0.7", linewidth=0.5, label="return")
         ax.plot(days, mean + spread, color="C0", linewidth=1, label="two standard deviations")
         ax.plot(days, mean - spread, color="C0", linewidth=1)

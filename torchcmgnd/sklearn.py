@@ -12,7 +12,9 @@ try:
     from sklearn.base import BaseEstimator, DensityMixin
     from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 except ImportError as error:
-    raise ImportError("torchcmgnd.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn") from error
+    raise ImportError(
+        "torchcmgnd.sklearn needs scikit-learn 1.6 or later: pip install scikit-learn"
+    ) from error
 
 __all__ = ["ConstrainedMixture"]
 
@@ -60,14 +62,21 @@ class ConstrainedMixture(DensityMixin, BaseEstimator):
     ) -> None:
         self.n_components, self.constraints, self.family = n_components, constraints, family
         self.method, self.n_starts, self.nu_penalty, self.ties = method, n_starts, nu_penalty, ties
-        self.tol, self.max_iter, self.random_state, self.device = tol, max_iter, random_state, device
+        self.tol, self.max_iter, self.random_state, self.device = (
+            tol,
+            max_iter,
+            random_state,
+            device,
+        )
 
     def _column(self, X: Any, reset: bool = False) -> np.ndarray:
         if not reset:
             check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, reset=reset, ensure_min_samples=1 + reset)
         if X.shape[1] != 1:
-            raise ValueError(f"X must have one feature, got {X.shape[1]}; torchcmgnd.fit takes many series")
+            raise ValueError(
+                f"X must have one feature, got {X.shape[1]}; torchcmgnd.fit takes many series"
+            )
         return X[:, 0]
 
     def _seed(self) -> int:
@@ -86,7 +95,9 @@ class ConstrainedMixture(DensityMixin, BaseEstimator):
             if not sample_weight.any():
                 raise ValueError("sample_weight is zero for every sample")
         result = self.result_ = fit(x, **settings, seed=self._seed(), sample_weight=sample_weight)
-        self.weights_, self.loc_, self.scale_ = map(to_numpy, (result.weights, result.loc, result.scale))
+        self.weights_, self.loc_, self.scale_ = map(
+            to_numpy, (result.weights, result.loc, result.scale)
+        )
         self.nu_ = None if result.nu is None else to_numpy(result.nu)
         self.converged_, self.n_iter_ = bool(result.converged), int(result.n_iter)
         return self
@@ -129,6 +140,8 @@ class ConstrainedMixture(DensityMixin, BaseEstimator):
             raise ValueError(f"n_samples must be at least 1, got {n_samples}")
         mixture = self.result_.distribution
         generator = torch.Generator(mixture.loc.device).manual_seed(self._seed())
-        labels = torch.multinomial(mixture.weights, n_samples, replacement=True, generator=generator)
+        labels = torch.multinomial(
+            mixture.weights, n_samples, replacement=True, generator=generator
+        )
         draws = mixture.components.sample((n_samples,), generator).gather(1, labels[:, None])
         return to_numpy(draws), to_numpy(labels)

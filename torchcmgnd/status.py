@@ -60,7 +60,7 @@ _ADVICE = {
         "a component collapsed onto about three distinct values or fewer; use fewer components, "
         "tie the scales, or treat repeated values with ties='spread'"
     ),
-    Status.FAILED: "no start gave a finite likelihood; check init, fixed values and extreme outliers",
+    Status.FAILED: "no start gave a finite likelihood; check init, fixed values and outliers",
     Status.TOO_FEW_OBSERVATIONS: (
         "it has fewer distinct observations than the model has parameters; use more data, "
         "fewer components or more ties"
@@ -70,7 +70,7 @@ _ADVICE = {
     Status.INFINITE: "it holds infinite values; set them to NaN to treat them as missing",
     Status.NOT_NUMERIC: "it holds text or other values that are not real numbers",
     Status.NON_POSITIVE_PRICE: (
-        "its prices include a non-positive one, which has no log-return; correct it or set it to NaN"
+        "it has a non-positive price, which has no log-return; correct it or set it to NaN"
     ),
-    Status.BAD_WEIGHTS: "its sample_weight must be finite and non-negative, one for each observation",
+    Status.BAD_WEIGHTS: "its sample_weight must be finite and non-negative, one an observation",
 }

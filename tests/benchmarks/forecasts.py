@@ -20,14 +20,21 @@ def report(returns, forecasts):
             rows[alpha, name] = {
                 "days": table["n_obs"].sum(),
                 "breaches, %": 100 * table["n_breaches"].sum() / table["n_obs"].sum(),
-                **{t: (table[f"{t}_p"] < 0.05).sum() for t in ("kupiec", "independence", "christoffersen")},
+                **{
+                    t: (table[f"{t}_p"] < 0.05).sum()
+                    for t in ("kupiec", "independence", "christoffersen")
+                },
                 "quantile loss": table["quantile_loss"].mean(),
             }
     print(pd.DataFrame.from_dict(rows, orient="index").round(4).to_string())
 
 
 def rolling(returns, window=1000, step=20):
-    models = {"CMGND, CCU": (2, "CCU", "gnd"), "normal": (1, None, "normal"), "single t": (1, None, "t")}
+    models = {
+        "CMGND, CCU": (2, "CCU", "gnd"),
+        "normal": (1, None, "normal"),
+        "single t": (1, None, "t"),
+    }
     forecasts = {}
     for name, (k, code, family) in models.items():
         result = tc.risk.rolling(returns, k, code, family=family, window=window, step=step, **OURS)
@@ -39,13 +46,17 @@ def rolling(returns, window=1000, step=20):
         quantile = x.dropna().rolling(window).quantile(alpha).shift()
         return -quantile.where((np.arange(len(quantile)) - window) % step == 0).ffill()
 
-    report(returns, {**forecasts, "historical": lambda alpha: returns.apply(historical, alpha=alpha)})
+    report(
+        returns, {**forecasts, "historical": lambda alpha: returns.apply(historical, alpha=alpha)}
+    )
 
 
 def garch(x, asymmetric=False, last=None):
     from arch import arch_model
 
-    return arch_model(x, p=1, o=int(asymmetric), q=1, dist="t", rescale=False).fit(last_obs=last, disp="off")
+    return arch_model(x, p=1, o=int(asymmetric), q=1, dist="t", rescale=False).fit(
+        last_obs=last, disp="off"
+    )
 
 
 def garch_forecasts(returns, early, asymmetric):
@@ -56,9 +67,14 @@ def garch_forecasts(returns, early, asymmetric):
         result = garch(x.to_numpy(), asymmetric, n)
         variance = result.forecast(start=n - 1, reindex=False).variance.to_numpy()[:-1, 0]
         nu = result.params["nu"]
-        laws[name], days[name] = stats.t(nu, result.params["mu"], np.sqrt(variance * (nu - 2) / nu)), x.iloc[n:]
+        laws[name], days[name] = (
+            stats.t(nu, result.params["mu"], np.sqrt(variance * (nu - 2) / nu)),
+            x.iloc[n:],
+        )
     scores = pd.Series({name: laws[name].logpdf(x).mean() for name, x in days.items()})
-    return scores, lambda alpha: {name: pd.Series(-laws[name].ppf(alpha), x.index) for name, x in days.items()}
+    return scores, lambda alpha: {
+        name: pd.Series(-laws[name].ppf(alpha), x.index) for name, x in days.items()
+    }
 
 
 def dynamic(returns):
@@ -69,7 +85,9 @@ def dynamic(returns):
     print(fit)
     scores = {
         "score-driven": filtered.log_density.mean(),
-        "static": pd.DataFrame(static.distribution.log_prob(late).cpu(), columns=late.columns).mean(),
+        "static": pd.DataFrame(
+            static.distribution.log_prob(late).cpu(), columns=late.columns
+        ).mean(),
     }
     forecasts = {
         "score-driven": filtered.value_at_risk,
@@ -79,16 +97,27 @@ def dynamic(returns):
         scores[name], forecasts[name] = garch_forecasts(returns, early, asymmetric)
     for name, own in scores.items():
         wins = (scores["score-driven"] > own).sum()
-        print(f"{name}: mean log score {own.mean():.4f}; beaten by score-driven on {wins} of {len(own)}")
+        print(
+            f"{name}: mean log score {own.mean():.4f}; "
+            f"beaten by score-driven on {wins} of {len(own)}"
+        )
     report(late, forecasts)
 
 
 def dynamic_speed(returns):
     series = columns(returns)
-    contenders = {"ours": lambda: tc.fit_dynamic(returns, 2, "CCU", **OURS), "arch": lambda: list(map(garch, series))}
+    contenders = {
+        "ours": lambda: tc.fit_dynamic(returns, 2, "CCU", **OURS),
+        "arch": lambda: list(map(garch, series)),
+    }
     seconds, results = race(contenders)
-    gain = float(results["ours"].log_likelihood.sum()) - sum(r.loglikelihood for r in results["arch"])
-    print(f"fit_dynamic {seconds['ours']:.2f} s, arch {seconds['arch']:.2f} s: {seconds['ours'] / seconds['arch']:.1f} x")
+    gain = float(results["ours"].log_likelihood.sum()) - sum(
+        r.loglikelihood for r in results["arch"]
+    )
+    print(
+        f"fit_dynamic {seconds['ours']:.2f} s, arch {seconds['arch']:.2f} s: "
+        f"{seconds['ours'] / seconds['arch']:.1f} x"
+    )
     print(f"{gain / len(series):+.1f} in log-likelihood a series")
 
 

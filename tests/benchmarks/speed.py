@@ -37,7 +37,12 @@ def scipy_optimize(x, code):
         joint = joint - np.abs((x[:, None] - loc) / np.exp(scale)) ** nu
         return -np.logaddexp(*joint.T).sum()
 
-    first = [-1.5, -1.5], np.median(x) + np.array([0.05, -0.05]), np.log(x.std()) + np.array([-0.3, 0.2]), [0.4, -0.1]
+    first = (
+        [-1.5, -1.5],
+        np.median(x) + np.array([0.05, -0.05]),
+        np.log(x.std()) + np.array([-0.3, 0.2]),
+        [0.4, -0.1],
+    )
     start = np.concatenate([values[:n] for values, n in zip(first, sizes, strict=True)])
     bounds = [(None, None)] * (len(start) - sizes[-1]) + [np.log([0.2, 50])] * sizes[-1]
     with np.errstate(all="ignore"):
@@ -53,18 +58,24 @@ def peers(returns):
     }
     # gmm-gpu takes series of one length, so it gets the long ones, cut to the shortest of them.
     long = [x for x in series if len(x) > 0.9 * max(map(len, series))]
-    cube = torch.tensor(np.array([x[: min(map(len, long))] for x in long]), dtype=torch.float32)[..., None]
+    cube = torch.tensor(np.array([x[: min(map(len, long))] for x in long]), dtype=torch.float32)[
+        ..., None
+    ]
     try:
         from gmm_gpu.gmm import GMM
 
-        contenders["gmm-gpu"] = lambda: GMM(2, device=DEVICE, tol=1e-6, max_iter=1000, random_seed=0).fit(cube.to(DEVICE))
+        contenders["gmm-gpu"] = lambda: GMM(
+            2, device=DEVICE, tol=1e-6, max_iter=1000, random_seed=0
+        ).fit(cube.to(DEVICE))
     except ImportError:
         print("gmm-gpu is left out: pip install --no-deps gmm-gpu")
     seconds, results = race(contenders)
     print(pd.Series(seconds, name="seconds").round(3).to_string())
     for name in ("select", "select, plain"):
         best = results[name].groupby("series")["log_likelihood"].max().sum()
-        print(f"{name}: {seconds['scikit-learn'] / seconds[name]:.1f} times as fast as scikit-learn,")
+        print(
+            f"{name}: {seconds['scikit-learn'] / seconds[name]:.1f} times as fast as scikit-learn,"
+        )
         print(f"  {(best - results['scikit-learn']) / len(series):+.1f} in log-likelihood a series")
         if "gmm-gpu" in seconds:
             ratio = seconds["gmm-gpu"] / len(long) / (seconds[name] / len(series) / 7)
@@ -80,7 +91,9 @@ def slow_peers(returns):
 
     contenders = {
         "accelerated": ours,
-        "scipy.optimize": lambda: np.array([scipy_optimize(x, c) for x in columns(few) for c in PAPER_CODES]),
+        "scipy.optimize": lambda: np.array(
+            [scipy_optimize(x, c) for x in columns(few) for c in PAPER_CODES]
+        ),
         "ecm": lambda: ours(method="ecm"),
     }
     ours()
@@ -88,26 +101,47 @@ def slow_peers(returns):
     best = np.max(list(results.values()), axis=0)
     for name, own in results.items():
         ratio, reached = seconds[name] / seconds["accelerated"], np.mean(own > best - 0.1)
-        print(f"{name}, {len(own)} fits: {seconds[name]:.2f} s ({ratio:.0f} x); {reached:.0%} within 0.1 of the best")
+        print(
+            f"{name}, {len(own)} fits: {seconds[name]:.2f} s ({ratio:.0f} x); "
+            f"{reached:.0%} within 0.1 of the best"
+        )
 
 
 def likelihoods(returns):
     table = tc.select(returns, **PLAIN).table
     single = tc.select(returns, **PLAIN, dtype=torch.float32).table
-    wide, narrow = (t.pivot(index="series", columns="constraints", values="log_likelihood") for t in (table, single))
+    wide, narrow = (
+        t.pivot(index="series", columns="constraints", values="log_likelihood")
+        for t in (table, single)
+    )
     close = (wide - narrow).abs() < 0.1
     print(f"float32 within 0.1 of float64: {close.to_numpy().mean():.1%} of fits; by model")
     print("  " + ", ".join(f"{code} {share:.0%}" for code, share in close.mean().items()))
-    nested = [(a, b) for a in wide for b in wide if a != b and all(x == "U" or y == "C" for x, y in zip(a, b, strict=True))]
-    print(f"worst shortfall from a nested model: {max((wide[b] - wide[a]).max() for a, b in nested):.4f}")
+    nested = [
+        (a, b)
+        for a in wide
+        for b in wide
+        if a != b and all(x == "U" or y == "C" for x, y in zip(a, b, strict=True))
+    ]
+    print(
+        f"worst shortfall from a nested model: "
+        f"{max((wide[b] - wide[a]).max() for a, b in nested):.4f}"
+    )
     print(f"statuses: {table['status'].value_counts().to_dict()}")
     path = SHARED / "reference/sx5e_cmgnd.csv"
-    table = table.merge(pd.read_csv(path), on=["series", "constraints", "n_obs"]) if path.exists() else table[:0]
+    table = (
+        table.merge(pd.read_csv(path), on=["series", "constraints", "n_obs"])
+        if path.exists()
+        else table[:0]
+    )
     if table.empty:
         print("there are no reference likelihoods for these series")
         return
     for column, margin in (("r_log_likelihood", 0.05), ("best_known", 0.1)):
-        print(f"reach {column} less {margin}: {(table['log_likelihood'] > table[column] - margin).mean():.1%} of {len(table)}")
+        print(
+            f"reach {column} less {margin}: "
+            f"{(table['log_likelihood'] > table[column] - margin).mean():.1%} of {len(table)}"
+        )
 
 
 def one_series(returns):
@@ -147,7 +181,9 @@ def memory(_):
             if call == "select":
                 x = np.random.default_rng(0).standard_t(4, shape)
             else:
-                model = ScoreDriven([0.8, 0.2], 0.0, 1.4, [1.8, 1.0], alpha=0.04, beta=0.97, leverage=0.04)
+                model = ScoreDriven(
+                    [0.8, 0.2], 0.0, 1.4, [1.8, 1.0], alpha=0.04, beta=0.97, leverage=0.04
+                )
                 x = model.simulate(2000, shape[0] // 2000).T.flatten().numpy()
             np.save(path, x)
             code = f"""
@@ -169,12 +205,20 @@ def reading(_):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "prices.csv"
         simulated_prices(5000, 3999).round(4).to_csv(path)
-        seconds = race({"read_csv": lambda: pd.read_csv(path), "ours": lambda: tc.read_prices(path)}, 3)[0]
-    print(f"5000 series of 4000 days: {seconds['ours']:.2f} s, {seconds['ours'] / seconds['read_csv']:.1f} x read_csv")
+        seconds = race(
+            {"read_csv": lambda: pd.read_csv(path), "ours": lambda: tc.read_prices(path)}, 3
+        )[0]
+    print(
+        f"5000 series of 4000 days: {seconds['ours']:.2f} s, "
+        f"{seconds['ours'] / seconds['read_csv']:.1f} x read_csv"
+    )
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (peers, slow_peers, likelihoods, one_series, growth, memory, importing, reading)}
+    sections = {
+        f.__name__: f
+        for f in (peers, slow_peers, likelihoods, one_series, growth, memory, importing, reading)
+    }
     returns, chosen = start(__doc__, sections)
     for name in chosen:
         print(f"\n== {name}", flush=True)

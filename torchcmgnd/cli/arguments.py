@@ -57,22 +57,35 @@ def flag(keyword: str) -> str:
 
 def in_flags(message: str) -> str:
     """Reword the library's advice, which names keywords, for the command."""
-    message = message.replace("dayfirst=True", "--dayfirst").replace("dayfirst=False", "--no-dayfirst")
+    message = message.replace("dayfirst=True", "--dayfirst").replace(
+        "dayfirst=False", "--no-dayfirst"
+    )
     message = message.replace("pass it through log_returns first", "leave out --returns")
-    message = message.replace("returns already, not prices", "returns already, not prices: pass --returns")
+    message = message.replace(
+        "returns already, not prices", "returns already, not prices: pass --returns"
+    )
     message = re.sub(r"na_values=\[(.*?)\]", r"--na-values \1", message)
     keywords = "|".join([*READING, "columns", "ties"])
-    message = re.sub(rf"\b({keywords})=(')?", lambda m: flag(m[1]) + (" '" if m[2] else ""), message)
+    message = re.sub(
+        rf"\b({keywords})=(')?", lambda m: flag(m[1]) + (" '" if m[2] else ""), message
+    )
     return re.sub(r"\b(max_iter|nu_penalty|n_starts)\b", lambda m: flag(m[1]), message)
 
 
 def add_input(parser: argparse.ArgumentParser) -> None:
     """Add the arguments that say what to read."""
-    parser.add_argument("files", nargs="*", metavar="FILE", help="CSV, TSV, text, xlsx or Parquet; - is standard input")
+    parser.add_argument(
+        "files",
+        nargs="*",
+        metavar="FILE",
+        help="CSV, TSV, text, xlsx or Parquet; - is standard input",
+    )
     parser.add_argument("--example", action="store_true", help="use a small simulated panel")
     group = parser.add_argument_group("reading (each overrides a guess)")
     group.add_argument("--returns", action="store_true", help="the files hold returns, not prices")
-    group.add_argument("--columns", type=_names, action="extend", metavar="A,B", help="the series to fit")
+    group.add_argument(
+        "--columns", type=_names, action="extend", metavar="A,B", help="the series to fit"
+    )
     for keyword, settings in READING.items():
         group.add_argument(flag(keyword), **settings)
 
@@ -80,15 +93,34 @@ def add_input(parser: argparse.ArgumentParser) -> None:
 def parser() -> Parser:
     result = Parser(
         prog="torchcmgnd",
-        description="Choose a constrained mixture for the log-returns of each series in price files.",
+        description="Choose a constrained mixture for the log-returns of each price series.",
         allow_abbrev=False,
     )
     add_input(result)
     result.add_argument("--version", action="version", version=f"torchcmgnd {__version__}")
     add = result.add_argument_group("models").add_argument
-    add("-k", "--n-components", type=_counts, default=[2], metavar="K", help="such as 1,2,3; default 2")
-    add("--constraints", type=_codes, action="extend", metavar="CODES", help="such as CCU,UUU or U/0,1,1/U, or all; default the paper's seven")
-    add("--families", type=_names, action="extend", metavar="NAMES", help="of gnd, normal, laplace, t; default gnd")
+    add(
+        "-k",
+        "--n-components",
+        type=_counts,
+        default=[2],
+        metavar="K",
+        help="such as 1,2,3; default 2",
+    )
+    add(
+        "--constraints",
+        type=_codes,
+        action="extend",
+        metavar="CODES",
+        help="such as CCU,UUU or U/0,1,1/U, or all; default the paper's seven",
+    )
+    add(
+        "--families",
+        type=_names,
+        action="extend",
+        metavar="NAMES",
+        help="of gnd, normal, laplace, t; default gnd",
+    )
     add("--criterion", type=str.lower, default="bic", help="bic (default), aic, hqic, edc or icl")
     add = result.add_argument_group("fitting").add_argument
     add("--method", choices=["accelerated", "ecm"])
@@ -99,7 +131,11 @@ def parser() -> Parser:
     add("--device", help="such as cpu or cuda")
     add("--dtype", choices=["float64", "float32"])
     add = result.add_argument_group("output").add_argument
-    add("--format", choices=["text", "csv", "json"], help="of --output if given, else of standard output")
+    add(
+        "--format",
+        choices=["text", "csv", "json"],
+        help="of --output if given, else of standard output",
+    )
     add("--all", action="store_true", help="print every model, not only each series' choice")
     add("-o", "--output", metavar="FILE", help="write the table of all models, as CSV or as .json")
     add("--save", metavar="FILE", help="save all fits, for torchcmgnd.load")

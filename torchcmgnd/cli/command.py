@@ -37,7 +37,9 @@ def read_returns(args: argparse.Namespace) -> pd.DataFrame:
         if set(args.columns or ()) - set(prices):
             raise ValueError(f"the example's series are {', '.join(prices)}")
         return log_returns(prices[args.columns or list(prices)])
-    hints = {name: value for name in arguments.READING if (value := getattr(args, name)) is not None}
+    hints = {
+        name: value for name in arguments.READING if (value := getattr(args, name)) is not None
+    }
     files = [sys.stdin.buffer if name == "-" else name for name in args.files]
     table = read_prices(files, args.columns, **hints)
     if "price_column" in table.attrs:
@@ -125,5 +127,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = arguments.parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")  # names may not fit the console's code page
+        sys.stdout.reconfigure(
+            errors="backslashreplace"
+        )  # names may not fit the console's code page
     return guarded(lambda: _run(args))

@@ -39,7 +39,9 @@ def warn_about_prices(samples: Sequence[Sample], stacklevel: int) -> None:
         if s.problem is None and not (s.values <= 0).any() and 2.5 < _drift(s.values) < 9
     ]
     if names:
-        message = f"{listed(names)} looks like prices, not returns: pass it through log_returns first"
+        message = (
+            f"{listed(names)} looks like prices, not returns: pass it through log_returns first"
+        )
         warnings.warn(message, DataWarning, stacklevel=stacklevel + 1)
 
 

@@ -46,7 +46,11 @@ def describe(name: Hashable) -> str:
 
 
 def _is_series(item: Any) -> bool:
-    return hasattr(item, "__len__") and not isinstance(item, str | bytes) and getattr(item, "ndim", 1) > 0
+    return (
+        hasattr(item, "__len__")
+        and not isinstance(item, str | bytes)
+        and getattr(item, "ndim", 1) > 0
+    )
 
 
 def _on_host(data: Any) -> Any:
@@ -65,13 +69,19 @@ def split(data: Any, axis: int = 0) -> tuple[list[tuple[Hashable, Any]], bool]:
         return list((data if axis == 0 else data.T).items()), False
     if isinstance(data, Mapping):
         return list(data.items()), False
-    if isinstance(data, list | tuple) and any(map(_is_series, data[:1] + data[-1:])):
-        names: list[Hashable] = [getattr(item, "name", None) for item in data if not torch.is_tensor(item)]
+    if isinstance(data, list | tuple) and any(map(_is_series, [*data[:1], *data[-1:]])):
+        names: list[Hashable] = [
+            getattr(item, "name", None) for item in data if not torch.is_tensor(item)
+        ]
         named = None not in names and len(set(names)) == len(data)
         return list(zip(names if named else range(len(data)), data, strict=True)), False
     if not _is_series(data) or isinstance(data, set):
-        hint = "; to fit a file, pass log_returns(read_prices(path))" if isinstance(data, str) else ""
-        raise TypeError(f"data must be a series or a table of numbers, got {type(data).__name__}{hint}")
+        hint = (
+            "; to fit a file, pass log_returns(read_prices(path))" if isinstance(data, str) else ""
+        )
+        raise TypeError(
+            f"data must be a series or a table of numbers, got {type(data).__name__}{hint}"
+        )
     if getattr(data, "ndim", 1) == 1:
         return [(getattr(data, "name", None), data)], True
     if data.ndim > 2:
@@ -85,7 +95,7 @@ def numbers(series: Any) -> np.ndarray | None:
     series = _on_host(series)
     try:
         if isinstance(series, np.ma.MaskedArray):
-            series = series.astype(float).filled(np.nan)
+            series = np.ma.filled(series.astype(float), np.nan)
         array = np.asarray(series)
         if array.dtype.kind == "O":
             if any(isinstance(value, str | bytes) for value in array.ravel()):
@@ -99,7 +109,10 @@ def numbers(series: Any) -> np.ndarray | None:
 
 
 def checked(
-    name: Hashable, values: np.ndarray, weights: np.ndarray | None = None, index: pd.Index | None = None
+    name: Hashable,
+    values: np.ndarray,
+    weights: np.ndarray | None = None,
+    index: pd.Index | None = None,
 ) -> Sample:
     """Make a sample, noting why it can't be fitted if it can't."""
     if weights is not None:
@@ -119,21 +132,30 @@ def checked(
     return Sample(name, values, weights, index, problem)
 
 
+def pair_up(names: list[Hashable], others: list[Hashable], what: str) -> list[int]:
+    """Find each series among ``others``: by name, or by position where either side has no names."""
+    position = {name: i for i, name in enumerate(others)}
+    if all(name in position for name in names):
+        return [position[name] for name in names]
+    in_order = list(range(len(names)))
+    if len(others) == len(names) and (len(names) == 1 or in_order in (names, others)):
+        return in_order
+    missing = next(name for name in names if name not in position)
+    raise ValueError(f"{what} needs an entry for each series, but lacks {describe(missing)}")
+
+
 def _weights_by_series(sample_weight: Any, names: list[Hashable], axis: int) -> list[Any]:
     if sample_weight is None:
         return [None] * len(names)
     columns, shared = split(sample_weight, axis)
     if shared:
         return [columns[0][1]] * len(names)
-    by_name = dict(columns)
-    if all(name in by_name for name in names):
-        return [by_name[name] for name in names]
-    if len(columns) != len(names) or list(by_name) != list(range(len(names))):
-        raise ValueError("sample_weight must be one series for all, or one for each series of the data")
-    return [column for _, column in columns]
+    return [columns[i][1] for i in pair_up(names, [n for n, _ in columns], "sample_weight")]
 
 
-def as_samples(data: Any, sample_weight: Any = None, axis: int = 0, in_time_order: bool = False) -> tuple[list[Sample], bool]:
+def as_samples(
+    data: Any, sample_weight: Any = None, axis: int = 0, in_time_order: bool = False
+) -> tuple[list[Sample], bool]:
     """Return the samples in ``data``, and whether it was a single series."""
     columns, single = split(data, axis)
     if not columns:
@@ -144,7 +166,9 @@ def as_samples(data: Any, sample_weight: Any = None, axis: int = 0, in_time_orde
         raise ValueError(f"series names must differ, but {repeated[0]!r} is repeated")
     non_positive = getattr(data, "attrs", {}).get(NON_POSITIVE, ())
     samples = []
-    for (name, column), given in zip(columns, _weights_by_series(sample_weight, names, axis), strict=True):
+    for (name, column), given in zip(
+        columns, _weights_by_series(sample_weight, names, axis), strict=True
+    ):
         values, index = numbers(column), column.index if isinstance(column, pd.Series) else None
         dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
         if in_time_order and dated and not column.index.is_monotonic_increasing:

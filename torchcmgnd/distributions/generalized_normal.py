@@ -68,7 +68,9 @@ class GeneralizedNormal(LocationScale):
         power = on_host(scipy.special.gammainccinv, 1 / nu, 2 * torch.minimum(p, 1 - p))
         linear = (p - 0.5) / gnd_log_constant(nu).exp()
         flat = power < torch.finfo(p.dtype).eps
-        return self.loc + self.scale * torch.where(flat, linear, (p - 0.5).sign() * power ** (1 / nu))
+        return self.loc + self.scale * torch.where(
+            flat, linear, (p - 0.5).sign() * power ** (1 / nu)
+        )
 
     def _absolute_moment(self, order: int) -> Tensor:
         return torch.exp(torch.lgamma((order + 1) / self.nu) - torch.lgamma(1 / self.nu))

@@ -15,7 +15,9 @@ _Self = TypeVar("_Self", bound="LocationScale")
 
 def as_tensors(*values: Any) -> list[Tensor]:
     """Broadcast numbers, arrays and tensors to one shape, floating dtype and device."""
-    typed = [torch.as_tensor(v) for v in values if hasattr(v, "__array__") and not torch.is_tensor(v)]
+    typed = [
+        torch.as_tensor(v) for v in values if hasattr(v, "__array__") and not torch.is_tensor(v)
+    ]
     tensors = [v for v in values if isinstance(v, Tensor)]
     dtypes = [t.dtype for t in tensors + typed if t.is_floating_point()]
     dtype = reduce(torch.promote_types, dtypes) if dtypes else torch.get_default_dtype()
@@ -75,7 +77,9 @@ class LocationScale(Univariate):
 
     def expand(self: _Self, batch_shape: Any, _instance: Any = None) -> _Self:
         """Return a view with the parameters broadcast to ``batch_shape``."""
-        return self.with_parameters(*(t.expand(batch_shape) for t in (self.loc, self.scale, self.nu)))
+        return self.with_parameters(
+            *(t.expand(batch_shape) for t in (self.loc, self.scale, self.nu))
+        )
 
     def log_prob(self, value: Any) -> Tensor:
         """Return the log-density at ``value``, which broadcasts with ``batch_shape``."""

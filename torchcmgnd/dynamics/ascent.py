@@ -1,4 +1,4 @@
-"""Maximises dynamic likelihoods: damped steps on the outer product of scores, with secant updates."""
+"""Maximises dynamic likelihoods: damped steps on the scores' outer product."""
 
 import torch
 from torch import Tensor
@@ -12,7 +12,9 @@ def _propose(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return a step in the free values, its predicted gain, and where the model was indefinite."""
     scale = at.outer.diagonal(0, 1, 2)
-    bounded = torch.where(at.gradient > 0, at.point >= likelihood.upper, at.point <= likelihood.lower)
+    bounded = torch.where(
+        at.gradient > 0, at.point >= likelihood.upper, at.point <= likelihood.lower
+    )
     moving = ~bounded & (scale > 0)
     mask = moving[:, None] & moving[..., None]
     ridge = damping[:, None] * (scale + 1 / likelihood.reach**2) + 1e-8

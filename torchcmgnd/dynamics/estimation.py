@@ -61,7 +61,7 @@ class Job:
 
 
 class Panel:
-    """Standardised series with their likelihood. Its rows of numbers are laid out as `flatten`'s."""
+    """Standardised series with their likelihood. Numbers are laid out as by `flatten`."""
 
     def __init__(self, job: Job, samples: Sequence[Sample]) -> None:
         # Missing days leave the state as it is, so they can be left out.
@@ -91,7 +91,9 @@ class Panel:
     def collapsed(self, end: Evaluation) -> np.ndarray:
         """Count the distinct observations in each component's core, as the static solver does."""
         likelihood = self.likelihood
-        parameters = likelihood.recursion.parameters(likelihood.coefficients(end.point), end.path[..., :-1])
+        parameters = likelihood.recursion.parameters(
+            likelihood.coefficients(end.point), end.path[..., :-1]
+        )
         joint = likelihood.recursion.log_joint(parameters, likelihood.days.x)
         height = joint - (parameters[WEIGHT] / parameters[SCALE]).log()
         cores = to_numpy(joint.softmax(1) * (2 * height).exp()) * self.w[:, None]
@@ -120,12 +122,18 @@ def _fit_chunk(job: Job, samples: list[Sample], start: np.ndarray) -> dict[str, 
     p, static = len(job.recursion.paths), point.clone()
     static[:, 4 * k : 4 * k + p] = static[:, -p:] = 0
     # Off the observation that it sits on, a location isn't held by that one cusp.
-    nudge = torch.zeros_like(point[0]).index_fill(0, LOC * k + torch.arange(k, device=job.device), 3e-3)
-    end, converged, steps = climb(likelihood, point + likelihood.ties @ nudge, panel.rows, options.tol, options.max_iter)
+    nudge = torch.zeros_like(point[0]).index_fill(
+        0, LOC * k + torch.arange(k, device=job.device), 3e-3
+    )
+    end, converged, steps = climb(
+        likelihood, point + likelihood.ties @ nudge, panel.rows, options.tol, options.max_iter
+    )
 
     # The static model is a special case, so no fit may end below it.
     floor = likelihood.evaluate(static, panel.rows).value
-    behind = (~(end.value >= floor) | torch.as_tensor(panel.collapsed(end), device=job.device)).nonzero()[:, 0]
+    behind = (
+        ~(end.value >= floor) | torch.as_tensor(panel.collapsed(end), device=job.device)
+    ).nonzero()[:, 0]
     if len(behind):
         again = climb(likelihood, static[behind], behind, options.tol, options.max_iter)
         for target, source in zip((*end, converged, steps), (*again[0], *again[1:]), strict=True):
@@ -157,7 +165,9 @@ def estimate_dynamic(
         "status": np.array([Status.FAILED] * n, dtype=object),
     }
     pieces = chunks.cut(samples, rows, job.footprint, runtime)
-    for own, part in chunks.run(partial(_fit_chunk, job), samples, pieces, start.__getitem__, runtime):
+    for own, part in chunks.run(
+        partial(_fit_chunk, job), samples, pieces, start.__getitem__, runtime
+    ):
         good = np.isfinite(part["log_likelihood"] + part["numbers"].sum(1) + part["state"].sum(1))
         for name, array in result.items():
             array[np.array(own)[good]] = part[name][good]

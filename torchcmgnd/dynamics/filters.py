@@ -37,7 +37,9 @@ def looped(recursion: Recursion, c: Coefficients, days: Days, first: Tensor) -> 
     """Filter one day at a time from the state ``first``, of shape (S, P, 1)."""
     states, tracked = [first], any(t.requires_grad for t in c)
     for t in range(days.x.shape[1]):
-        following = recursion.step(c, states[-1], days.take(slice(None), slice(t, t + 1)), tracked)[1]
+        following = recursion.step(c, states[-1], days.take(slice(None), slice(t, t + 1)), tracked)[
+            1
+        ]
         states.append(following if tracked else following.detach())
     return torch.cat(states, -1)
 
@@ -77,7 +79,9 @@ def parallel(recursion: Recursion, c: Coefficients, days: Days, first: Tensor) -
         # At the solution a Newton step has length zero, but the derivatives of the solution.
         settled = torch.ones_like(first[:, 0, 0], dtype=torch.bool).index_fill(0, unsettled, False)
         rows = settled.nonzero()[:, 0]
-        path = path.index_add(0, rows, _newton_step(recursion, c.take(rows), days.take(rows), path[rows]))
+        path = path.index_add(
+            0, rows, _newton_step(recursion, c.take(rows), days.take(rows), path[rows])
+        )
     if len(unsettled):
         exact = looped(recursion, c.take(unsettled), days.take(unsettled), first[unsettled])
         path = path.index_copy(0, unsettled, exact)

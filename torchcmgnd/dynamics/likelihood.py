@@ -51,7 +51,9 @@ class Likelihood:
         k, p, shape = model.n_components, len(recursion.paths), domain(recursion.family)
         self.k, self.sizes = k, [k] * 4 + [p] * 3
         source = np.concatenate([model.source, 4 * k + np.arange(3 * p)])
-        free = np.array([*model.free, *[True] * 2 * p, *(path.leverage for path in recursion.paths)])
+        free = np.array(
+            [*model.free, *[True] * 2 * p, *(path.leverage for path in recursion.paths)]
+        )
         free[0] = False  # weights are odds against the first
         self.free = days.present.new_tensor(free)
         self.ties = days.x.new_tensor((source[:, None] == np.arange(len(free))) & free)
@@ -98,13 +100,15 @@ class Likelihood:
     ) -> Evaluation:
         """Evaluate the series ``rows``, given a guess at their paths.
 
-        Where the parallel filter fails the loop takes over, or without ``looping`` the value is NaN.
+        Where the parallel filter fails the loop takes over; without ``looping`` the value is NaN.
         """
         n = self.days.x.shape[1]
         if guess is None:
             guess = point.new_zeros(len(rows), len(self.recursion.paths), n + 1)
         height, parts = max(1, tile_size(point.device) // (self.k * n)), []
-        for own, series, start in zip(*(t.split(height) for t in (point, rows, guess)), strict=True):
+        for own, series, start in zip(
+            *(t.split(height) for t in (point, rows, guess)), strict=True
+        ):
             c, days = self.coefficients(own), self.days.take(series)
             path, bad = filters.settle(self.recursion, c, days, start, 3e-3)
             if len(bad) and looping:

@@ -89,7 +89,7 @@ class Filtered:
 
     @property
     def paths(self) -> pd.DataFrame:
-        """Each day's weight1, ..., loc1, ..., scale1, ..., nu1, ...; under each series in a batch."""
+        """Each day's weight1, ..., loc1, ..., scale1, ..., nu1, ...; in a batch, by series."""
         rows = ROWS if self._family.shape else ROWS[:NU]
         names = [f"{row}{k + 1}" for row in rows for k in range(self._parameters.shape[-1])]
         values = to_numpy(self._parameters[:, :, : len(rows)].flatten(2))
@@ -122,11 +122,16 @@ def run_filter(
     treated: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Filtered:
     """Filter from the states ``first`` (S, P). A series without parameters gives NaN."""
-    run = {"parallel": filters.parallel, "loop": filters.looped}[one_of("method", method, ("parallel", "loop"))]
+    run = {"parallel": filters.parallel, "loop": filters.looped}[
+        one_of("method", method, ("parallel", "loop"))
+    ]
     if treated is None:
         for sample in samples:
             if np.isinf(sample.values).any() or sample.problem is Status.NOT_NUMERIC:
-                raise ValueError(f"cannot filter {describe(sample.name)}: {(sample.problem or Status.INFINITE).advice}")
+                raise ValueError(
+                    f"cannot filter {describe(sample.name)}: "
+                    f"{(sample.problem or Status.INFINITE).advice}"
+                )
         x = padded([sample.values for sample in samples], np.nan)
         treated = x, np.ones_like(x)
     if treated[0].shape[1] == 0:
@@ -138,15 +143,24 @@ def run_filter(
         rows = (torch.cat(c, 1).isfinite().all(1) & first.isfinite().all(1)).nonzero()[:, 0]
         path = first.new_full((*first.shape[:2], days.x.shape[1] + 1), torch.nan)
         if len(rows):
-            path = path.index_copy(0, rows, run(recursion, c.take(rows), days.take(rows), first[rows]))
+            path = path.index_copy(
+                0, rows, run(recursion, c.take(rows), days.take(rows), first[rows])
+            )
         density = recursion.log_joint(recursion.parameters(c, path[..., :-1]), days.x).logsumexp(1)
         total, parameters = (days.w * density).sum(-1), parameters_at(recursion, c, path)
     density = torch.where(days.present, density, torch.nan)
-    return Filtered(recursion.family, samples, single, parameters, density, total[0] if single else total)
+    return Filtered(
+        recursion.family, samples, single, parameters, density, total[0] if single else total
+    )
 
 
 def draw_paths(
-    recursion: Recursion, c: Coefficients, first: Tensor, n_days: int, n_paths: int, seed: int | None
+    recursion: Recursion,
+    c: Coefficients,
+    first: Tensor,
+    n_days: int,
+    n_paths: int,
+    seed: int | None,
 ) -> Tensor:
     """Simulate from the states ``first`` (S, P), as (days, paths, S); NaN without parameters."""
     shape = whole("n_days", n_days), whole("n_paths", n_paths), len(first)
@@ -155,7 +169,10 @@ def draw_paths(
         rows = first.isfinite().all(1).nonzero()[:, 0]
         c = Coefficients(*(t.detach()[rows] for t in c))
         # Independent paths take the place of days on the last axis.
-        state, draws = first[rows, :, None].expand(-1, -1, n_paths), first.new_full(shape, torch.nan)
+        state, draws = (
+            first[rows, :, None].expand(-1, -1, n_paths),
+            first.new_full(shape, torch.nan),
+        )
         for day in range(n_days):
             x = mixture(recursion.family, parameters_at(recursion, c, state)).sample((), generator)
             draws[day, :, rows] = x
@@ -211,14 +228,24 @@ class ScoreDriven:
         model = candidate(resolved, levels.shape[-1], constraints).model
         self._recursion = Recursion(resolved, paths_of(model, dynamic, leverage=True))
         values = to_numpy(levels)
-        if not np.isfinite(values).all() or (values[[0, 2, 3]] <= 0).any() or abs(values[0].sum() - 1) > 1e-5:
-            raise ValueError("weights must be positive and sum to 1, and scale and nu must be positive")
-        wanted = np.where(np.isnan(model.values), values.ravel()[model.source].reshape(4, -1), model.values)
+        if (
+            not np.isfinite(values).all()
+            or (values[[0, 2, 3]] <= 0).any()
+            or abs(values[0].sum() - 1) > 1e-5
+        ):
+            raise ValueError(
+                "weights must be positive and sum to 1, and scale and nu must be positive"
+            )
+        wanted = np.where(
+            np.isnan(model.values), values.ravel()[model.source].reshape(4, -1), model.values
+        )
         if not np.allclose(values, wanted, atol=0):
             raise ValueError(f"the parameters don't meet the constraints {constraints}")
         c = self._coefficients(1)
         if not ((c.beta.abs() < 1) & (c.alpha + c.leverage).isfinite()).all():
-            raise ValueError("beta must lie between -1 and 1, and alpha and leverage must be finite")
+            raise ValueError(
+                "beta must lie between -1 and 1, and alpha and leverage must be finite"
+            )
 
     @property
     def path_names(self) -> list[str]:
@@ -235,7 +262,9 @@ class ScoreDriven:
         paths = self._recursion.paths
         mask = self._like.new_tensor([path.leverage for path in paths])
         if any(np.shape(t) not in ((), (1,), (len(paths),)) for t in self._given[4:]):
-            raise ValueError(f"alpha, beta and leverage need one value, or one for each of {self.path_names}")
+            raise ValueError(
+                f"alpha, beta and leverage need one value, or one for each of {self.path_names}"
+            )
         _, alpha, beta, leverage = as_tensors(mask, *self._given[4:])
         dynamics = (t.expand(n, -1) for t in (alpha, beta, leverage * mask))
         return coefficients_of(self._levels().expand(n, -1, -1), *dynamics)
@@ -251,12 +280,16 @@ class ScoreDriven:
         """
         samples, single = as_samples(data, axis=axis, in_time_order=True)
         c = self._coefficients(len(samples))
-        return run_filter(self._recursion, c, torch.zeros_like(c.alpha[..., 0]), samples, single, method)
+        return run_filter(
+            self._recursion, c, torch.zeros_like(c.alpha[..., 0]), samples, single, method
+        )
 
     def simulate(self, n_days: int, n_paths: int = 1, seed: int | None = 0) -> Tensor:
         """Draw independent series from the long-run levels on, of shape (n_days, n_paths)."""
         c = self._coefficients(1)
-        return draw_paths(self._recursion, c, torch.zeros_like(c.alpha[..., 0]), n_days, n_paths, seed)[..., 0]
+        return draw_paths(
+            self._recursion, c, torch.zeros_like(c.alpha[..., 0]), n_days, n_paths, seed
+        )[..., 0]
 
     def __repr__(self) -> str:
         return f"<ScoreDriven {self._recursion.family.name}, moving {', '.join(self.path_names)}>"

@@ -76,7 +76,9 @@ class Recursion:
             rows[NU] = rows[NU].clamp(math.log(shape.lower), math.log(shape.upper))
         return [rows[WEIGHT].softmax(1), rows[LOC], rows[SCALE].exp(), rows[NU].exp()]
 
-    def log_joint(self, parameters: list[Tensor], x: Tensor, radius: Tensor | None = None) -> Tensor:
+    def log_joint(
+        self, parameters: list[Tensor], x: Tensor, radius: Tensor | None = None
+    ) -> Tensor:
         """``log(pi_k * f_k(x_t))``, of shape (S, K, T); a ``radius`` rounds the cusp."""
         weight, loc, scale, nu = parameters
         x = x[:, None] if radius is None else loc + torch.hypot(x[:, None] - loc, radius)

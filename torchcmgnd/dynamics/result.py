@@ -50,7 +50,9 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         return flatten(to_numpy(self._arrays["parameters"]), to_numpy(dynamics))
 
     def _job(self, runtime: Runtime) -> Job:
-        return Job(self._recursion, self._candidate.model, self._options, runtime.device, runtime.dtype)
+        return Job(
+            self._recursion, self._candidate.model, self._options, runtime.device, runtime.dtype
+        )
 
     @property
     def path_names(self) -> list[str]:
@@ -78,7 +80,9 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         return self._each(self._arrays["leverage"])
 
     def _next_parameters(self) -> Tensor:
-        return parameters_at(self._recursion, self._coefficients, self._arrays["state"][..., None])[0]
+        return parameters_at(self._recursion, self._coefficients, self._arrays["state"][..., None])[
+            0
+        ]
 
     def _forecast(self) -> Mixture:
         return self._mixture(self._next_parameters())
@@ -92,8 +96,13 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
     def filtered(self) -> Filtered:
         """The one-step-ahead forecasts for the fitted observations."""
         samples = [replace(s, values=s.values * np.nan) if s.problem else s for s in self._samples]
-        first, treated = torch.zeros_like(self._arrays["state"]), in_time_order(samples, self._options.ties)
-        return run_filter(self._recursion, self._coefficients, first, samples, self._single, treated=treated)
+        first, treated = (
+            torch.zeros_like(self._arrays["state"]),
+            in_time_order(samples, self._options.ties),
+        )
+        return run_filter(
+            self._recursion, self._coefficients, first, samples, self._single, treated=treated
+        )
 
     @property
     def paths(self) -> pd.DataFrame:
@@ -113,7 +122,9 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         """
         samples, state = self._matching(data, axis, in_time_order=True), self._arrays["state"]
         for old, new in zip(self._samples, samples, strict=True):
-            dated = all(isinstance(s.index, pd.DatetimeIndex) and s.present.any() for s in (old, new))
+            dated = all(
+                isinstance(s.index, pd.DatetimeIndex) and s.present.any() for s in (old, new)
+            )
             if dated and not restart and new.labels[new.present][0] <= old.labels[old.present][-1]:
                 raise ValueError(
                     "the data begins before the fitted days end: pass only the later days, "
@@ -121,7 +132,9 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
                 )
         fitted = state.isfinite().all(1).tolist()
         samples = [
-            replace(s, name=name) if ok else replace(s, name=name, values=s.values * np.nan, problem=None)
+            replace(s, name=name)
+            if ok
+            else replace(s, name=name, values=s.values * np.nan, problem=None)
             for s, name, ok in zip(samples, self.names, fitted, strict=True)
         ]
         first = torch.zeros_like(state) if restart else state
@@ -129,7 +142,9 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
 
     def simulate(self, n_days: int, n_paths: int = 1, seed: int | None = 0) -> Tensor:
         """Draw the days after the last, of shape (n_days, n_paths) or (n_days, n_paths, series)."""
-        draws = draw_paths(self._recursion, self._coefficients, self._arrays["state"], n_days, n_paths, seed)
+        draws = draw_paths(
+            self._recursion, self._coefficients, self._arrays["state"], n_days, n_paths, seed
+        )
         return draws[..., 0] if self._single else draws
 
     def forecast(
@@ -188,7 +203,7 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         return uncertainty.bootstrap(self, level, count, resolve_seed(seed), runtime)
 
     def summary(self) -> str:
-        """Describe the fit: estimates with their standard errors, or for a batch a line a series."""
+        """Describe the fit: estimates with standard errors, or for a batch a line a series."""
         return reports.summary(self, self.standard_errors)
 
     def _title(self) -> str:
@@ -204,13 +219,17 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         return {**super()._estimate_columns(), **dynamics}
 
     def _parts(self) -> tuple[list[Any], dict[str, Any]]:
-        paths = [{"parameter": ROWS[row], "components": m, "leverage": lev} for row, m, lev in self._paths]
+        paths = [
+            {"parameter": ROWS[row], "components": m, "leverage": lev}
+            for row, m, lev in self._paths
+        ]
         return [self], {"paths": paths}
 
     @classmethod
     def _assemble(cls, parts: list[tuple[Any, ...]], settings: dict[str, Any]) -> "DynamicFit":
         paths = tuple(
-            Path(ROWS.index(p["parameter"]), tuple(p["components"]), p["leverage"]) for p in settings["paths"]
+            Path(ROWS.index(p["parameter"]), tuple(p["components"]), p["leverage"])
+            for p in settings["paths"]
         )
         (fields,) = parts
         return cls(*fields, paths)  # type: ignore[call-arg]

@@ -34,7 +34,9 @@ def _errors(job: Job, sandwich: bool, samples: list[Sample], numbers: np.ndarray
     at = likelihood.evaluate(panel.point(numbers), panel.rows)
     inside = (at.point > likelihood.lower + 1e-6) & (at.point < likelihood.upper - 1e-6)
     active = likelihood.free & inside & (at.outer.diagonal(0, 1, 2) > 0)
-    inverse = covariance(information(likelihood, at, panel.rows), active, at.outer if sandwich else None)
+    inverse = covariance(
+        information(likelihood, at, panel.rows), active, at.outer if sandwich else None
+    )
     full = likelihood.ties @ inverse @ likelihood.ties.mT
     variance = full.diagonal(0, 1, 2).clone()
     variance[:, :k] = logit_weight_variance(at.point[:, :k], full[:, :k, :k])
@@ -51,7 +53,9 @@ def asymptotic(fit: "DynamicFit", sandwich: bool, z: float, runtime: Runtime) ->
     work = partial(_errors, job, sandwich)
     for rows, part in chunks.run(work, fit._samples, pieces, numbers.__getitem__, runtime):
         errors[rows] = part
-    (levels, dynamics), (of_levels, of_dynamics) = (unflatten(t, fit.n_components) for t in (numbers, errors))
+    (levels, dynamics), (of_levels, of_dynamics) = (
+        unflatten(t, fit.n_components) for t in (numbers, errors)
+    )
     figures = uncertainty.wald(levels, of_levels, z)
     static = uncertainty.tidy(fit, figures, uncertainty.theory_notes(fit, figures))
 
@@ -71,14 +75,19 @@ def asymptotic(fit: "DynamicFit", sandwich: bool, z: float, runtime: Runtime) ->
     return _joined(fit, static, figures, notes)
 
 
-def bootstrap(fit: "DynamicFit", level: float, count: int, seed: int, runtime: Runtime) -> pd.DataFrame:
+def bootstrap(
+    fit: "DynamicFit", level: float, count: int, seed: int, runtime: Runtime
+) -> pd.DataFrame:
     """Tabulate percentile intervals from refits of simulated series."""
     numbers, k, job = fit._numbers, fit.n_components, fit._job(runtime)
     figures = np.full((3, *numbers.shape), np.nan)
     notes = np.array([[f"{s}: {s.advice}"] * numbers.shape[1] for s in fit._status], dtype=object)
     for row in usable_rows(fit):
         own, name = fit._pick(row), fit.names[row]
-        first, own_seed = torch.zeros_like(own._arrays["state"]), seed + zlib.crc32(str(name).encode())
+        first, own_seed = (
+            torch.zeros_like(own._arrays["state"]),
+            seed + zlib.crc32(str(name).encode()),
+        )
         draws = draw_paths(job.recursion, own._coefficients, first, int(own.n_obs), count, own_seed)
         samples = [checked(name, x) for x in to_numpy(draws[..., 0]).T]
         start = np.where([[s.problem is None] for s in samples], numbers[row], np.nan)
@@ -92,19 +101,25 @@ def bootstrap(fit: "DynamicFit", level: float, count: int, seed: int, runtime: R
             sound = flatten(levels, dynamics)
             figures[0, row] = sound.std(0, ddof=1)
             figures[1:, row] = np.quantile(sound, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    of_levels, of_dynamics = (np.stack(t) for t in zip(*(unflatten(f, k) for f in figures), strict=True))
+    of_levels, of_dynamics = (
+        np.stack(t) for t in zip(*(unflatten(f, k) for f in figures), strict=True)
+    )
     static_notes, dynamic_notes = unflatten(notes, k)
     return _joined(fit, uncertainty.tidy(fit, of_levels, static_notes), of_dynamics, dynamic_notes)
 
 
-def _joined(fit: "DynamicFit", static: pd.DataFrame, figures: np.ndarray, notes: np.ndarray) -> pd.DataFrame:
+def _joined(
+    fit: "DynamicFit", static: pd.DataFrame, figures: np.ndarray, notes: np.ndarray
+) -> pd.DataFrame:
     """Add rows for figures (3, S, 3, P) to the table of the levels. Their component is the path."""
     estimates = unflatten(fit._numbers, fit.n_components)[1]
     names, per_series, rows = fit.names, len(static) // len(fit), []
     for s, i, p in np.ndindex(estimates.shape):
         if i < 2 or fit._paths[p].leverage:
             label = ("alpha", "beta", "leverage")[i]
-            rows.append((s, names[s], label, p, estimates[s, i, p], *figures[:, s, i, p], notes[s, i, p]))
+            rows.append(
+                (s, names[s], label, p, estimates[s, i, p], *figures[:, s, i, p], notes[s, i, p])
+            )
     added = pd.DataFrame(rows, columns=["order", *static.columns]).set_index("order")
     table = pd.concat([static.set_axis(np.arange(len(static)) // per_series), added])
     return table.sort_index(kind="stable").reset_index(drop=True)

@@ -24,7 +24,9 @@ from .units import to_numpy
 
 def split_keywords(data: Any, keywords: Mapping[str, Any]) -> tuple[Options, Runtime]:
     """Sort `fit`'s keywords into those that decide the result and those that say where it runs."""
-    own, where = (set(inspect.signature(cls.of).parameters) - {"data"} for cls in (Options, Runtime))
+    own, where = (
+        set(inspect.signature(cls.of).parameters) - {"data"} for cls in (Options, Runtime)
+    )
     unknown = sorted(set(keywords) - own - where)
     if unknown:
         raise TypeError(f"unexpected keyword argument {unknown[0]!r}")
@@ -32,7 +34,9 @@ def split_keywords(data: Any, keywords: Mapping[str, Any]) -> tuple[Options, Run
     return options, Runtime.of(data, **{name: v for name, v in keywords.items() if name in where})
 
 
-def candidate(family: FamilyLike, n_components: int, constraints: str | Constraints | None) -> Candidate:
+def candidate(
+    family: FamilyLike, n_components: int, constraints: str | Constraints | None
+) -> Candidate:
     """Resolve one model."""
     resolved = resolve_family(family)
     return Candidate(resolved, IndexMap.build(constraints, n_components, resolved))
@@ -51,15 +55,21 @@ def _initial(init: Any, samples: Sequence[Sample], family: Family, k: int) -> np
     else:
         defaults = {"weights": 1.0, "loc": None, "scale": None, "nu": domain(family).starts[1]}
         if not isinstance(init, Mapping) or not {"loc", "scale"} <= set(init) <= set(defaults):
-            raise ValueError("init must be a Fit, or a dict of loc, scale and optionally weights and nu")
+            raise ValueError(
+                "init must be a Fit, or a dict of loc, scale and optionally weights and nu"
+            )
         items = {**defaults, **init}.values()
         values = [to_numpy(v) if torch.is_tensor(v) else np.asarray(v, dtype=float) for v in items]
-        if not all(np.isfinite(v).all() and (row == 1 or (v > 0).all()) for row, v in enumerate(values)):
+        if not all(
+            np.isfinite(v).all() and (row == 1 or (v > 0).all()) for row, v in enumerate(values)
+        ):
             raise ValueError("init must be finite, with positive weights, scale and nu")
     try:
         return np.stack([np.broadcast_to(v, (len(samples), k)) for v in values], 1)
     except ValueError:
-        raise ValueError(f"init's parameters must have shape ({k},) or ({len(samples)}, {k})") from None
+        raise ValueError(
+            f"init's parameters must have shape ({k},) or ({len(samples)}, {k})"
+        ) from None
 
 
 def _fit_all(
@@ -211,7 +221,7 @@ def _several(name: str, value: Any) -> list[Any]:
 
 
 def _candidates(n_components: Any, constraints: Any, families: Any) -> list[Candidate]:
-    """List the distinct models. A constraint is skipped where it can't apply, if it can elsewhere."""
+    """List the distinct models. A constraint has to apply to at least one family and K."""
     counts = [whole("n_components", k) for k in _several("n_components", n_components)]
     resolved = [resolve_family(family) for family in _several("families", families)]
     if len({f.name for f in resolved}) < len(set(map(id, resolved))):
@@ -233,8 +243,12 @@ def _candidates(n_components: Any, constraints: Any, families: Any) -> list[Cand
                 accepted.add(str(option))
                 # With a fixed shape, enumerated models can coincide up to a relabelling.
                 orders = placements(model).argsort(-1).tolist() if enumerated else [range(k)]
-                found.setdefault((family.name, frozenset(map(model.permuted, orders))), Candidate(family, model))
-            if k == 1 and not any((f.name, m.n_components) == (family.name, 1) for f, m in found.values()):
+                found.setdefault(
+                    (family.name, frozenset(map(model.permuted, orders))), Candidate(family, model)
+                )
+            if k == 1 and not any(
+                (f.name, m.n_components) == (family.name, 1) for f, m in found.values()
+            ):
                 found[family.name] = Candidate(family, IndexMap.build(None, 1, family))
     for option, refusal in refused.items():
         if option not in accepted:

@@ -22,7 +22,10 @@ _TASKS = 16  # an executor gets about this many chunks at least, to keep its wor
 
 
 def cut(
-    samples: Sequence[Sample], rows: Sequence[int], footprint: Callable[[int], float], runtime: Runtime
+    samples: Sequence[Sample],
+    rows: Sequence[int],
+    footprint: Callable[[int], float],
+    runtime: Runtime,
 ) -> list[list[int]]:
     """Group ``rows`` by length. ``footprint(length)`` is the bytes that one series needs."""
     most = runtime.chunk_size or len(rows)
@@ -82,7 +85,13 @@ def run(
 ) -> Iterator[tuple[list[int], _Result]]:
     """Yield each chunk with ``work(its samples, extra(chunk))``, in the order they finish."""
     tasks = [
-        (os.getpid(), work, runtime.device, [replace(samples[r], index=None) for r in rows], extra(rows))
+        (
+            os.getpid(),
+            work,
+            runtime.device,
+            [replace(samples[r], index=None) for r in rows],
+            extra(rows),
+        )
         for rows in chunks
     ]
     with closing(_completed(tasks, runtime.executor)) as results:

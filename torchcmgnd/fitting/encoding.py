@@ -30,7 +30,9 @@ def decode_array(entry: dict[str, Any]) -> np.ndarray:
     if "values" in entry:
         flat = np.array(entry["values"], dtype=object).astype(_DTYPES[entry["dtype"]])
     else:
-        flat = np.frombuffer(base64.b64decode(entry["base64"], validate=True), _DTYPES[entry["dtype"]])
+        flat = np.frombuffer(
+            base64.b64decode(entry["base64"], validate=True), _DTYPES[entry["dtype"]]
+        )
     return flat.astype(entry["dtype"]).reshape(entry["shape"])
 
 
@@ -75,7 +77,13 @@ def encode_index(index: pd.Index) -> dict[str, Any]:
         zone = None if index.tz is None else str(index.tz)
         if zone is not None and zone.startswith("tzfile"):
             zone = "dateutil/" + zone.split("'")[1].rpartition("zoneinfo/")[2]
-        return {"names": names, "ticks": ticks, "unit": index.unit, "zone": zone, "freq": index.freqstr}
+        return {
+            "names": names,
+            "ticks": ticks,
+            "unit": index.unit,
+            "zone": zone,
+            "freq": index.freqstr,
+        }
     return {"names": names, "labels": [encode_label(label) for label in index]}
 
 

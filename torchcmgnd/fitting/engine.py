@@ -43,7 +43,9 @@ class Estimates:
     @classmethod
     def blank(cls, n: int, k: int) -> "Estimates":
         floats = np.full((n, 4, k), np.nan), np.full(n, np.nan), np.full(n, np.nan)
-        return cls(*floats, np.zeros(n, dtype=np.int64), np.array([Status.FAILED] * n, dtype=object))
+        return cls(
+            *floats, np.zeros(n, dtype=np.int64), np.array([Status.FAILED] * n, dtype=object)
+        )
 
     def put(self, rows: Sequence[int] | np.ndarray, other: "Estimates") -> None:
         for name, array in vars(self).items():
@@ -61,11 +63,17 @@ class Estimates:
 def outcome(collapsed: np.ndarray, converged: np.ndarray, bounded: np.ndarray) -> np.ndarray:
     """Turn flags into statuses, the gravest first."""
     statuses = [Status.COLLAPSED, Status.NOT_CONVERGED, Status.SHAPE_AT_BOUND, Status.CONVERGED]
-    return np.array(statuses, dtype=object)[np.select([collapsed, ~converged, bounded], [0, 1, 2], 3)]
+    return np.array(statuses, dtype=object)[
+        np.select([collapsed, ~converged, bounded], [0, 1, 2], 3)
+    ]
 
 
 def _fit_group(
-    data: Standardized, family: Family, models: list[IndexMap], options: Options, init: np.ndarray | None
+    data: Standardized,
+    family: Family,
+    models: list[IndexMap],
+    options: Options,
+    init: np.ndarray | None,
 ) -> list[Estimates]:
     objective = data.objective(family, models, options.nu_penalty)
     solution = solve(objective, data.points, options, None if init is None else data.theta(init))
@@ -73,7 +81,9 @@ def _fit_group(
     theta = solution.problems.theta.view(*shape, 4, objective.k)
     bounded = (at_bound(objective, theta) & objective.fixed[:, :, NU].isnan()).any(-1)
     collapsed = assessment.collapsed | solution.blocked
-    status = outcome(*(to_numpy(t).reshape(shape) for t in (collapsed, solution.converged, bounded)))
+    status = outcome(
+        *(to_numpy(t).reshape(shape) for t in (collapsed, solution.converged, bounded))
+    )
     log_likelihood = data.log_likelihood(to_numpy(assessment.log_likelihood).reshape(shape))
     entropy = to_numpy(assessment.entropy).reshape(shape) / data.batch.boost[:, None]
     n_iter = to_numpy(solution.problems.n_iter).reshape(shape)
@@ -81,7 +91,9 @@ def _fit_group(
     for m, model in enumerate(models):
         tied = everything[:, m].reshape(shape[0], -1)[:, model.source].reshape(shape[0], 4, -1)
         parameters = in_canonical_order(model, np.where(np.isnan(model.values), tied, model.values))
-        result = Estimates(parameters, log_likelihood[:, m], entropy[:, m], n_iter[:, m], status[:, m])
+        result = Estimates(
+            parameters, log_likelihood[:, m], entropy[:, m], n_iter[:, m], status[:, m]
+        )
         result.fail(~np.isfinite(result.log_likelihood + parameters.sum((1, 2))), Status.FAILED)
         results.append(result)
     return results

@@ -36,8 +36,12 @@ def summary(result: Result, standard_errors: Callable[[], pd.DataFrame]) -> str:
     """Describe one series' fit in full, or a batch by one line a series."""
     if not result._single:
         frame = result.to_frame().set_index("series")
-        shown = frame[["n_obs", "log_likelihood", "bic", *result._estimate_columns(), "ties", "status"]]
-        shown = shown.round({"log_likelihood": 2, "bic": 2}).astype({"log_likelihood": str, "bic": str})
+        shown = frame[
+            ["n_obs", "log_likelihood", "bic", *result._estimate_columns(), "ties", "status"]
+        ]
+        shown = shown.round({"log_likelihood": 2, "bic": 2}).astype(
+            {"log_likelihood": str, "bic": str}
+        )
         table = shown.to_string(float_format="{:.4g}".format, max_rows=_SHOWN)
         head = f"{result._title()}: {len(result)} series, {tally(result._status)}"
         hint = "Standard errors: standard_errors(), or one series' summary()."
@@ -83,5 +87,7 @@ def announce(results: Sequence[Result], stacklevel: int) -> None:
     if trouble:
         count = sum(map(len, trouble.values()))
         lines = [f"{count} of {len(results) * len(first)} fits need attention."]
-        lines += [f"{listed(list(dict.fromkeys(n)))} [{s}]: {s.advice}." for s, n in trouble.items()]
+        lines += [
+            f"{listed(list(dict.fromkeys(n)))} [{s}]: {s.advice}." for s, n in trouble.items()
+        ]
         warnings.warn(" ".join(lines), FitWarning, stacklevel=stacklevel + 1)

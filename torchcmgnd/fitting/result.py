@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -41,7 +41,7 @@ class Result(storage.Storable):
     _status: tuple[Status, ...]
     _arrays: dict[str, Tensor]  # the first axis is the series
 
-    _CRITERIA = ("bic", "aic", "hqic", "edc")
+    _CRITERIA: ClassVar[tuple[str, ...]] = ("bic", "aic", "hqic", "edc")
 
     def _each(self, values: Any) -> Any:
         """Drop the series axis if the input had none."""

@@ -35,8 +35,10 @@ class Selection(storage.Storable, kind="selection"):
         """The table, and each row's position among candidates x series."""
         table = pd.concat([fit.to_frame() for fit in self._batches], ignore_index=True)
         series = np.tile(np.arange(len(self._batches[0])), len(self._batches))
-        unsound = [not status.usable for fit in self._batches for status in fit._status]
-        order = np.lexsort((table["n_params"], table[self.criterion].fillna(np.inf), unsound, series))
+        unsound = np.array([not status.usable for fit in self._batches for status in fit._status])
+        order = np.lexsort(
+            (table["n_params"], table[self.criterion].fillna(np.inf), unsound, series)
+        )
         table = table.iloc[order].reset_index(drop=True)
         most = max(fit.n_components for fit in self._batches)
         estimates = [f"{row}{k + 1}" for row in ROWS for k in range(most)]
@@ -85,7 +87,7 @@ class Selection(storage.Storable, kind="selection"):
         return Text("\n".join([text, *advice([Status(s) for s in table["status"]])]))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all fits and their observations to a JSON file, atomically; `load` reads it back."""
+        """Write all fits and their observations to a JSON file, atomically, for `load`."""
         storage.save(path, self)
 
     def _parts(self) -> tuple[list[Any], dict[str, Any]]:

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..data.samples import Sample, as_samples, describe, padded
+from ..data.samples import Sample, as_samples, describe, padded, pair_up
 from ..data.ties import Ties
 from ..distributions import GNDMixture, Mixture
 from ..model.families import GND
@@ -23,11 +23,17 @@ from .result import Result
 from .units import to_numpy
 
 
-def result_arrays(samples: Sequence[Sample], runtime: Runtime, **arrays: np.ndarray) -> dict[str, Tensor]:
+def result_arrays(
+    samples: Sequence[Sample], runtime: Runtime, **arrays: np.ndarray
+) -> dict[str, Tensor]:
     """Move a result's arrays to their device, and add the number of observations."""
-    counts = np.array([s.present.sum() if s.weights is None else s.observed()[1].sum() for s in samples])
+    counts = np.array(
+        [s.present.sum() if s.weights is None else s.observed()[1].sum() for s in samples]
+    )
     return {
-        name: torch.as_tensor(a, dtype=runtime.dtype if a.dtype.kind == "f" else None, device=runtime.home)
+        name: torch.as_tensor(
+            a, dtype=runtime.dtype if a.dtype.kind == "f" else None, device=runtime.home
+        )
         for name, a in {**arrays, "n_obs": counts}.items()
     }
 
@@ -65,7 +71,8 @@ class Mixed(Result):
 
     def _mixture(self, parameters: Tensor) -> Mixture:
         if isinstance(self._candidate.family, GND):
-            return GNDMixture(*parameters.unbind(-2), validate_args=False)  # type: ignore[misc]
+            weights, loc, scale, nu = parameters.unbind(-2)
+            return GNDMixture(weights, loc, scale, nu, validate_args=False)
         return mixture(self._candidate.family, parameters)
 
     def _estimate_columns(self) -> dict[str, np.ndarray]:
@@ -77,15 +84,12 @@ class Mixed(Result):
     def _matching(self, x: Any, axis: int, in_time_order: bool = False) -> list[Sample]:
         """Pair new data with the fitted series: by name if it has names, else by position."""
         samples, single = as_samples(x, axis=axis, in_time_order=in_time_order)
-        by_name = {sample.name: sample for sample in samples}
         if single:
             samples = samples * len(self)
-        elif all(name in by_name for name in self.names):
-            samples = [by_name[name] for name in self.names]
-        elif len(samples) != len(self) or list(range(len(self))) not in (list(by_name), self.names):
-            if not (self.names == [None] and len(samples) == 1):
-                missing = next(name for name in self.names if name not in by_name)
-                raise ValueError(f"the data needs one series for each fitted one, but lacks {describe(missing)}")
+        else:
+            samples = [
+                samples[i] for i in pair_up(self.names, [s.name for s in samples], "the data")
+            ]
         for sample in samples:
             if sample.problem is Status.NOT_NUMERIC and (single or len(self) == 1):
                 raise ValueError(f"{describe(sample.name)}: {sample.problem.advice}")
@@ -116,7 +120,9 @@ class Fit(Mixed, kind="fit"):
     ) -> "Fit":
         plain = {name: array for name, array in vars(estimates).items() if name != "status"}
         arrays = result_arrays(samples, runtime, **plain)
-        return cls(candidate, options, single, tuple(samples), tuple(ties), tuple(estimates.status), arrays)
+        return cls(
+            candidate, options, single, tuple(samples), tuple(ties), tuple(estimates.status), arrays
+        )
 
     @property
     def icl(self) -> Tensor:
@@ -187,8 +193,10 @@ class Fit(Mixed, kind="fit"):
             Where the theory fails the figures are NaN, and the note says why.
         """
         runtime = self._runtime(executor=executor, progress=progress)
-        return uncertainty.table(self, method, level, resampling, n_replicates, block_length, seed, runtime)
+        return uncertainty.table(
+            self, method, level, resampling, n_replicates, block_length, seed, runtime
+        )
 
     def summary(self) -> str:
-        """Describe the fit: estimates with their standard errors, or for a batch a line a series."""
+        """Describe the fit: estimates with standard errors, or for a batch a line a series."""
         return reports.summary(self, self.standard_errors)

@@ -88,7 +88,9 @@ def _encode_series(samples: Iterable[Sample], ties: Iterable[Ties]) -> dict[str,
             {
                 "name": encoding.encode_label(sample.name),
                 "values": encoding.encode_array(sample.values),
-                "weights": None if sample.weights is None else encoding.encode_array(sample.weights),
+                "weights": None
+                if sample.weights is None
+                else encoding.encode_array(sample.weights),
                 "index": number,
                 "problem": sample.problem,
                 "ties": {**report._asdict(), "value": encoding.encode_number(report.value)},
@@ -106,7 +108,9 @@ def _encode_fit(result: Any) -> dict[str, Any]:
         "fixed": model.fixed,
         "options": asdict(result._options),
         "status": result._status,
-        "arrays": {name: encoding.encode_array(array, readable=True) for name, array in arrays.items()},
+        "arrays": {
+            name: encoding.encode_array(array, readable=True) for name, array in arrays.items()
+        },
     }
 
 
@@ -120,7 +124,12 @@ def save(path: str | os.PathLike[str], item: Storable) -> None:
         "fits": [_encode_fit(result) for result in results],
         **_encode_series(results[0]._samples, results[0]._ties),
     }
-    document = {"format": FORMAT, "version": VERSION, "sha256": _checksum(content), "content": content}
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "sha256": _checksum(content),
+        "content": content,
+    }
     with atomic(path) as file:
         json.dump(document, file, allow_nan=False)
 
@@ -150,13 +159,19 @@ def _decode(content: dict[str, Any], families: dict[str, Family], device: torch.
         model = IndexMap.build(Constraints(*entry["groups"], fixed=fixed), k, family)  # type: ignore[misc]
         arrays = {name: encoding.decode_array(array) for name, array in entry["arrays"].items()}
         status = tuple(map(Status, entry["status"]))
-        if {len(status), *map(len, arrays.values())} != {len(samples)} or arrays["parameters"].shape[1:] != (4, k):
+        if {len(status), *map(len, arrays.values())} != {len(samples)} or arrays[
+            "parameters"
+        ].shape[1:] != (4, k):
             raise ValueError("its arrays don't match its series")
         if device.type == "mps":
-            arrays = {n: a.astype(np.float32) if a.dtype.kind == "f" else a for n, a in arrays.items()}
+            arrays = {
+                n: a.astype(np.float32) if a.dtype.kind == "f" else a for n, a in arrays.items()
+            }
         tensors = {name: torch.as_tensor(array, device=device) for name, array in arrays.items()}
         options = Options.of(**entry["options"])
-        parts.append((Candidate(family, model), options, content["single"], samples, ties, status, tensors))
+        parts.append(
+            (Candidate(family, model), options, content["single"], samples, ties, status, tensors)
+        )
     return Storable._KINDS[content["kind"]]._assemble(parts, content["settings"])
 
 
@@ -176,7 +191,7 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
     version = document.get("version")
     if isinstance(version, int) and version > VERSION:
         raise ValueError(
-            f"{path} has format version {version}, newer than {VERSION}: upgrade torchcmgnd to read it"
+            f"{path} has format version {version}, newer than {VERSION}: upgrade torchcmgnd"
         )
     try:
         whole = version == VERSION and _checksum(document["content"]) == document["sha256"]
@@ -187,7 +202,9 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
     return document["content"]
 
 
-def load(path: str | os.PathLike[str], *, device: Any = "cpu", families: Iterable[FamilyLike] = ()) -> Any:
+def load(
+    path: str | os.PathLike[str], *, device: Any = "cpu", families: Iterable[FamilyLike] = ()
+) -> Any:
     """Read a saved fit, selection or dynamic fit. No code in the file is ever run.
 
     Parameters
@@ -215,4 +232,6 @@ def load(path: str | os.PathLike[str], *, device: Any = "cpu", families: Iterabl
             return _decode(content, known, device)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged: {error!r}") from error
-    raise ValueError(f"{path} uses the family {missing[0]!r}: pass it as load(path, families=[...])")
+    raise ValueError(
+        f"{path} uses the family {missing[0]!r}: pass it as load(path, families=[...])"
+    )

@@ -111,13 +111,21 @@ def _asymptotic(result: Result, sandwich: bool, runtime: Runtime) -> np.ndarray:
 
 
 def _bootstrap(
-    result: Result, level: float, scheme: str, count: int, length: int | None, seed: int, runtime: Runtime
+    result: Result,
+    level: float,
+    scheme: str,
+    count: int,
+    length: int | None,
+    seed: int,
+    runtime: Runtime,
 ) -> tuple[np.ndarray, np.ndarray]:
     parameters = to_numpy(result._arrays["parameters"])
     figures = np.full((3, *parameters.shape), np.nan)
     notes = np.empty(parameters.shape, dtype=object)
     notes[:] = np.array([f"{s}: {s.advice}" for s in result._status], dtype=object)[:, None, None]
-    for rows, samples in replicates.draw(result, replicates.usable_rows(result), scheme, count, seed, length):
+    for rows, samples in replicates.draw(
+        result, replicates.usable_rows(result), scheme, count, seed, length
+    ):
         refits = replicates.refit(result, samples, runtime, rows)
         draws = refits.parameters.reshape(len(rows), count, *parameters.shape[1:])
         for row, own, sound in zip(rows, draws, refits.usable.reshape(-1, count), strict=True):
@@ -145,7 +153,9 @@ def table(
     if one_of("method", method, ("observed", "sandwich", "bootstrap")) == "bootstrap":
         count = whole("n_replicates", n_replicates, 2)
         length = None if block_length is None else whole("block_length", block_length)
-        return tidy(result, *_bootstrap(result, level, scheme, count, length, resolve_seed(seed), runtime))
+        return tidy(
+            result, *_bootstrap(result, level, scheme, count, length, resolve_seed(seed), runtime)
+        )
     if scheme != "parametric" or block_length is not None:
         raise ValueError("resampling and block_length apply only to method='bootstrap'")
     errors = _asymptotic(result, method == "sandwich", runtime)

@@ -55,8 +55,15 @@ def goodness_of_fit(
         (which weighs the tails most), Cramér-von Mises and Kolmogorov-Smirnov.
     """
     require_fit(fit)
-    count, runtime = whole("n_replicates", n_replicates), fit._runtime(executor=executor, progress=progress)
-    notes, family, parameters = status_notes(fit), fit._candidate.family, to_numpy(fit._arrays["parameters"])
+    count, runtime = (
+        whole("n_replicates", n_replicates),
+        fit._runtime(executor=executor, progress=progress),
+    )
+    notes, family, parameters = (
+        status_notes(fit),
+        fit._candidate.family,
+        to_numpy(fit._arrays["parameters"]),
+    )
     statistic, p = np.full((2, len(fit), len(_TESTS)), np.nan)
     testable = np.flatnonzero(notes == "").tolist()
     for rows, samples in replicates.draw(fit, testable, "parametric", count, resolve_seed(seed)):
@@ -66,7 +73,9 @@ def goodness_of_fit(
             own = i * count + np.flatnonzero(sound)
             notes[row] = replicates.lost_note(len(own), count)
             if 2 * len(own) >= count:
-                draws = [_distances(family, refits.parameters[j], *samples[j].observed()) for j in own]
+                draws = [
+                    _distances(family, refits.parameters[j], *samples[j].observed()) for j in own
+                ]
                 p[row] = p_value(statistic[row], np.array(draws))
     return pd.DataFrame(
         {

@@ -23,9 +23,13 @@ def _statistic(null: Fit, alternative: Fit) -> np.ndarray:
     require_fit(null, alternative)
     if len(null) != len(alternative) or (not null._single and null.names != alternative.names):
         raise ValueError("the two fits must be of the same series, in the same order")
-    for a, b, x, y in zip(null._samples, alternative._samples, null._ties, alternative._ties, strict=True):
+    for a, b, x, y in zip(
+        null._samples, alternative._samples, null._ties, alternative._ties, strict=True
+    ):
         if not all(map(np.array_equal, a.observed(), b.observed())) or x.treatment != y.treatment:
-            raise ValueError(f"the fits of {describe(a.name)} differ in their data, weights or ties=")
+            raise ValueError(
+                f"the fits of {describe(a.name)} differ in their data, weights or ties="
+            )
     return 2 * to_numpy(alternative.log_likelihood - null.log_likelihood).reshape(-1)
 
 
@@ -43,7 +47,9 @@ def _check_nesting(restricted: Fit, full: Fit) -> None:
     kin = restricted.family == full.family or {restricted.family, full.family} <= set(_GND)
     inside = nesting([full._candidate.model, restricted._candidate.model])[..., 0] >= 0
     if not kin or not inside[0, 1] or restricted.n_params >= full.n_params:
-        hint = "; give the restricted fit first" if kin and inside[1, 0] and not inside[0, 1] else ""
+        hint = (
+            "; give the restricted fit first" if kin and inside[1, 0] and not inside[0, 1] else ""
+        )
         raise ValueError(f"{restricted._title()} is not nested in {full._title()}{hint}")
 
 
@@ -75,10 +81,14 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.DataFrame:
     _check_nesting(restricted, full)
     notes, strength = status_notes(restricted, full), full._options.nu_penalty
     behind = statistic / 2 - _penalty(full, strength) + _penalty(restricted, strength) < -0.1
-    notes[behind & (notes == "")] = "the full fit is below the restricted one; refit it with init=restricted"
+    notes[behind & (notes == "")] = (
+        "the full fit is below the restricted one; refit it with init=restricted"
+    )
     statistic, df = np.maximum(statistic, 0), full.n_params - restricted.n_params
     p = np.where(notes == "", scipy.special.chdtrc(df, statistic), np.nan)
-    return pd.DataFrame({"series": full.names, "statistic": statistic, "df": df, "p_value": p, "note": notes})
+    return pd.DataFrame(
+        {"series": full.names, "statistic": statistic, "df": df, "p_value": p, "note": notes}
+    )
 
 
 def bootstrap_likelihood_ratio_test(
@@ -92,7 +102,7 @@ def bootstrap_likelihood_ratio_test(
 ) -> pd.DataFrame:
     """Test a smaller model against a larger one, such as K against K + 1 components.
 
-    Samples are drawn from ``null``, and both models are fitted to them as to the data, in one batch.
+    Both models are fitted, as they were to the data, to one batch of samples from ``null``.
 
     Parameters
     ----------
@@ -109,13 +119,18 @@ def bootstrap_likelihood_ratio_test(
     statistic, count = _statistic(null, alternative), whole("n_replicates", n_replicates)
     if null.n_components > alternative.n_components:
         raise ValueError("give the fit with fewer components first, as the null")
-    notes, runtime = status_notes(null, alternative), null._runtime(executor=executor, progress=progress)
+    notes, runtime = (
+        status_notes(null, alternative),
+        null._runtime(executor=executor, progress=progress),
+    )
     p, kept = np.full(len(null), np.nan), np.zeros(len(null), dtype=int)
     testable = np.flatnonzero(notes == "").tolist()
     for rows, samples in replicates.draw(null, testable, "parametric", count, resolve_seed(seed)):
         small, large = (replicates.refit(fit, samples, runtime) for fit in (null, alternative))
         gains = 2 * (large.log_likelihood - small.log_likelihood).reshape(-1, count)
-        for row, own, sound in zip(rows, gains, (small.usable & large.usable).reshape(-1, count), strict=True):
+        for row, own, sound in zip(
+            rows, gains, (small.usable & large.usable).reshape(-1, count), strict=True
+        ):
             kept[row], notes[row] = sound.sum(), replicates.lost_note(sound.sum(), count)
             if 2 * kept[row] >= count:
                 p[row] = p_value(statistic[row], own[sound])

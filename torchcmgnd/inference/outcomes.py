@@ -21,5 +21,5 @@ def status_notes(*fits: Fit) -> np.ndarray:
 
 
 def p_value(observed: np.ndarray, replicates: np.ndarray) -> np.ndarray:
-    """The share of replicates (first axis) that reach the observed value, counting it among them."""
+    """The share of replicates (first axis) that reach the observed value, counted among them."""
     return (1 + (replicates >= observed).sum(0)) / (1 + len(replicates))

@@ -107,7 +107,8 @@ def _observation_sums(
     second_order: bool,
 ) -> Derivatives:
     """Sum the log-likelihood's derivatives over one tile of observations, of shape (P, N)."""
-    x, w, width = (t if t is None else t[:, None] for t in points[:3])
+    x, w = points.x[:, None], points.w[:, None]
+    width = None if points.width is None else points.width[:, None]
     (p, _, k), n = theta.shape, x.shape[-1]
     _, loc, scale, nu = to_parameters(theta)[..., None].unbind(1)
     rate = 1 / scale
@@ -129,7 +130,9 @@ def _observation_sums(
     excess = torch.zeros_like(outer)
     if second_order:
         # Louis: each component's block is the second moment of its scores plus Q's Hessian.
-        block = weighted.transpose(1, 2) @ (scores / z[:, None].clamp_min(1e-30)).permute(0, 2, 3, 1)
+        block = weighted.transpose(1, 2) @ (scores / z[:, None].clamp_min(1e-30)).permute(
+            0, 2, 3, 1
+        )
         hessian = torch.zeros_like(block)
         for i, slope in enumerate(slopes):
             for j, second in enumerate(grad(slope, leaves[i:], w.expand_as(z)), start=i):
@@ -152,14 +155,16 @@ def differentiate(
 ) -> Derivatives:
     """Differentiate P penalised log-likelihoods at ``theta`` of shape (P, 4, K).
 
-    ``tiles`` yields runs of problems, each with its ``(x, w, width)`` in one or more pieces. Without
-    ``second_order`` the excess is left at its expectation.
+    ``tiles`` yields runs of problems, each with its weighted points in one or more pieces.
+    Without ``second_order`` the excess is left at its expectation.
     """
     constant, cost = _data_free_terms(family, theta, penalty, second_order)
     runs = []
     for rows, pieces in tiles:
         own = Terms(*(t[rows] for t in constant))
-        sums = [_observation_sums(family, theta[rows], own, piece, second_order) for piece in pieces]
+        sums = [
+            _observation_sums(family, theta[rows], own, piece, second_order) for piece in pieces
+        ]
         runs.append([reduce(torch.add, parts) for parts in zip(*sums, strict=True)])
     value, gradient, outer, excess = (torch.cat(parts) for parts in zip(*runs, strict=True))
 

@@ -71,7 +71,7 @@ class Family:
         raise NotImplementedError(f"{type(self).__name__} must define log_kernel(z, nu)")
 
     def log_constant(self, nu: Tensor) -> Tensor:
-        """Return terms of the log-density that are free of ``z``: faster here than in the kernel."""
+        """Return terms free of ``z``, which are faster here than in the kernel."""
         return torch.zeros_like(nu)
 
     def penalty(self, nu: Tensor) -> Tensor:

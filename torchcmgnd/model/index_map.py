@@ -113,5 +113,7 @@ def _row(
             raise ValueError(f"tied components have different fixed values of {name}: {values}")
     values = tuple(by_group.get(group) for group in groups)
     # Components fixed at one value are tied, whatever their labels.
-    keys = [("group", g) if v is None else ("value", v) for g, v in zip(groups, values, strict=True)]
+    keys = [
+        ("group", g) if v is None else ("value", v) for g, v in zip(groups, values, strict=True)
+    ]
     return first_members(keys), values

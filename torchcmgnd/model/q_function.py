@@ -57,7 +57,7 @@ def q_function(
 
 
 def distance(deviation: Tensor, width: Tensor | None) -> Tensor:
-    """``|deviation|`` averaged over ``x +- width``, which rounds the cusp; exact without a width."""
+    """``|deviation|`` averaged over ``x +- width``, which rounds the cusp; or else exact."""
     if width is None:
         # The floor keeps logarithms and their derivatives finite at x = loc.
         floor = 1e-100 if deviation.dtype == torch.float64 else 1e-17

@@ -46,7 +46,7 @@ def all_constraints(k: int) -> tuple[Constraints, ...]:
 
 @lru_cache(maxsize=4096)
 def placements(model: IndexMap) -> np.ndarray:
-    """List the distinct ways to hand K given components to the model's K roles, as ``(ways, K)``."""
+    """List the distinct ways to hand K components to the model's K roles, as ``(ways, K)``."""
     distinct: dict[IndexMap, tuple[int, ...]] = {}
     for order in _orders(model.n_components):
         distinct.setdefault(model.permuted(np.argsort(order).tolist()), order)
@@ -106,7 +106,9 @@ def aligned(model: IndexMap, parameters: np.ndarray, reference: np.ndarray) -> n
     orders = np.array([o for o in _orders(model.n_components) if model.permuted(o) == model])
     options = np.moveaxis(parameters[..., orders], 2, 1)
     weight, loc, scale, nu = reference
-    distance = (2 * (options[:, :, WEIGHT] - weight)) ** 2 + ((options[:, :, LOC] - loc) / scale) ** 2
+    distance = (2 * (options[:, :, WEIGHT] - weight)) ** 2 + (
+        (options[:, :, LOC] - loc) / scale
+    ) ** 2
     distance += np.log(options[:, :, SCALE] / scale) ** 2 + np.log(options[:, :, NU] / nu) ** 2
     return options[np.arange(len(options)), np.nan_to_num(distance.sum(-1)).argmin(-1)]
 

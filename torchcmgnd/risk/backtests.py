@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from ..data.samples import Sample, as_samples, describe
+from ..data.samples import Sample, as_samples, describe, pair_up
 from ..status import Status
 
 
@@ -16,20 +16,24 @@ def paired(returns: Any, value_at_risk: Any, axis: int = 0) -> list[tuple[Sample
     if isinstance(value_at_risk, int | float) or getattr(value_at_risk, "ndim", 1) == 0:
         return [(sample, np.full(len(sample.values), float(value_at_risk))) for sample in samples]
     forecasts = as_samples(value_at_risk, axis=axis)[0]
-    by_name, names = {f.name: f for f in forecasts}, [sample.name for sample in samples]
-    if all(name in by_name for name in names):
-        forecasts = [by_name[name] for name in names]
-    elif len(names) != len(forecasts) or (len(names) > 1 and list(range(len(names))) not in (names, list(by_name))):
-        raise ValueError(f"there are no forecasts for {describe(next(n for n in names if n not in by_name))}")
+    positions = pair_up([s.name for s in samples], [f.name for f in forecasts], "value_at_risk")
+    forecasts = [forecasts[i] for i in positions]
     pairs = []
     for sample, forecast in zip(samples, forecasts, strict=True):
         values, dated = forecast.values, sample.index is not None and forecast.index is not None
-        if dated and not sample.labels.equals(forecast.labels) and sample.labels.isin(forecast.labels).any():
+        if (
+            dated
+            and not sample.labels.equals(forecast.labels)
+            and sample.labels.isin(forecast.labels).any()
+        ):
             values = pd.Series(values, forecast.index).reindex(sample.index).to_numpy()
         elif Status.NOT_NUMERIC in (sample.problem, forecast.problem):
             values = np.full(len(sample.values), np.nan)
         elif len(values) != len(sample.values):
-            raise ValueError(f"{describe(sample.name)} has {len(sample.values)} returns but {len(values)} forecasts")
+            raise ValueError(
+                f"{describe(sample.name)} has {len(sample.values)} returns "
+                f"but {len(values)} forecasts"
+            )
         pairs.append((sample, values))
     return pairs
 
@@ -48,12 +52,21 @@ def _one_series(x: np.ndarray, var: np.ndarray, alpha: float) -> dict[str, Any]:
     coverage = _deviance(np.bincount(hits, minlength=2), n * np.array([1 - alpha, alpha]))
     moves = np.bincount(2 * hits[:-1] + hits[1:], minlength=4).reshape(2, 2)
     independence = _deviance(moves, np.outer(moves.sum(1), moves.sum(0)) / (n - 1))
-    tests = {"kupiec": (coverage, 1), "independence": (independence, 1), "christoffersen": (coverage + independence, 2)}
+    tests = {
+        "kupiec": (coverage, 1),
+        "independence": (independence, 1),
+        "christoffersen": (coverage + independence, 2),
+    }
     for name, (statistic, df) in tests.items():
         counts |= {name: statistic, f"{name}_p": scipy.special.chdtrc(df, statistic)}
     gains = alpha < 0.5 and np.median(var[both]) < 0
     note = "most forecasts are negative, but value at risk is a positive loss" if gains else ""
-    return {**counts, "rate": hits.mean(), "quantile_loss": np.mean((alpha - hits) * margin), "note": note}
+    return {
+        **counts,
+        "rate": hits.mean(),
+        "quantile_loss": np.mean((alpha - hits) * margin),
+        "note": note,
+    }
 
 
 def backtest(returns: Any, value_at_risk: Any, alpha: float, *, axis: int = 0) -> pd.DataFrame:
@@ -84,6 +97,15 @@ def backtest(returns: Any, value_at_risk: Any, alpha: float, *, axis: int = 0) -
     """
     if not 0 < alpha < 1:
         raise ValueError("alpha is the lower tail's probability and must lie between 0 and 1")
-    rows = [{"series": s.name, **_one_series(s.values, var, alpha)} for s, var in paired(returns, value_at_risk, axis)]
-    tests = [f"{name}{end}" for name in ("kupiec", "independence", "christoffersen") for end in ("", "_p")]
-    return pd.DataFrame(rows, columns=["series", "n_obs", "n_breaches", "rate", *tests, "quantile_loss", "note"])
+    rows = [
+        {"series": s.name, **_one_series(s.values, var, alpha)}
+        for s, var in paired(returns, value_at_risk, axis)
+    ]
+    tests = [
+        f"{name}{end}"
+        for name in ("kupiec", "independence", "christoffersen")
+        for end in ("", "_p")
+    ]
+    return pd.DataFrame(
+        rows, columns=["series", "n_obs", "n_breaches", "rate", *tests, "quantile_loss", "note"]
+    )

@@ -29,8 +29,8 @@ from ..status import FitWarning, Status
 class Rolling:
     """Forecasts from rolling fits; made by `rolling`.
 
-    Tables carry the input's dates, and are a Series for one series and a DataFrame for a batch. They
-    are NaN on days without an observation, without a full window, or whose fit collapsed or failed.
+    Tables carry the input's dates, and are a Series for one series and a DataFrame for a batch.
+    They are NaN on days that lack an observation or a full window, or whose fit is not sound.
     """
 
     _family: Family
@@ -40,7 +40,9 @@ class Rolling:
     _estimates: Estimates
 
     def _mixture(self, windows: Any) -> Mixture:
-        parameters = np.where(self._estimates.usable[:, None, None], self._estimates.parameters, np.nan)
+        parameters = np.where(
+            self._estimates.usable[:, None, None], self._estimates.parameters, np.nan
+        )
         return mixture(self._family, torch.as_tensor(parameters[windows], device="cpu"))
 
     def _by_day(self, of_window: Callable[[int], Any]) -> Any:
@@ -70,16 +72,22 @@ class Rolling:
 
     @property
     def table(self) -> pd.DataFrame:
-        """One row for each window: series, the first day that it forecasts, status and estimates."""
+        """One row for each window: series, the first day forecast, status and estimates."""
         estimates, rows = self._estimates, ROWS if self._family.shape else ROWS[:NU]
         k = estimates.parameters.shape[-1]
         return pd.DataFrame(
             {
                 "series": [self._samples[series].name for series, _ in self._windows],
-                "first_day": [self._samples[series].labels[days[0]] for series, days in self._windows],
+                "first_day": [
+                    self._samples[series].labels[days[0]] for series, days in self._windows
+                ],
                 "log_likelihood": estimates.log_likelihood,
                 "status": [status.value for status in estimates.status],
-                **{f"{n}{j + 1}": estimates.parameters[:, i, j] for i, n in enumerate(rows) for j in range(k)},
+                **{
+                    f"{n}{j + 1}": estimates.parameters[:, i, j]
+                    for i, n in enumerate(rows)
+                    for j in range(k)
+                },
             }
         )
 
@@ -124,7 +132,10 @@ def rolling(
     >>> int(forecasts.value_at_risk(0.01).count())
     100
     """
-    model, (options, runtime) = candidate(family, n_components, constraints), split_keywords(data, keywords)
+    model, (options, runtime) = (
+        candidate(family, n_components, constraints),
+        split_keywords(data, keywords),
+    )
     window, step = whole("window", window, 2), whole("step", step)
     samples, single = as_samples(data, axis=axis, in_time_order=True)
     warn_about_prices(samples, stacklevel=2)
@@ -141,7 +152,11 @@ def rolling(
     (estimates,), _ = estimate(pieces, [model], options, runtime)
 
     trouble = [status for status in estimates.status if status is not Status.CONVERGED]
-    notes = [f"{listed(short)} has no more than window={window} numbers, so no forecast."] if short else []
+    notes = (
+        [f"{listed(short)} has no more than window={window} numbers, so no forecast."]
+        if short
+        else []
+    )
     if trouble:
         notes += [f"Of {len(pieces)} windows, {tally(trouble)}; see .table.", *advice(trouble)]
     if notes:

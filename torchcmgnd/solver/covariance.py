@@ -21,7 +21,9 @@ def covariance(information: Tensor, active: Tensor, meat: Tensor | None) -> Tens
     units = unit[:, None] * unit[..., None]
     scaled = torch.where(mask, information * units, torch.diag_embed((~active).to(unit.dtype)))
     # Not every device has an eigensolver, and these matrices are tiny.
-    values, vectors = (t.to(unit.device) for t in torch.linalg.eigh(scaled.nan_to_num(0, 0, 0).cpu()))
+    values, vectors = (
+        t.to(unit.device) for t in torch.linalg.eigh(scaled.nan_to_num(0, 0, 0).cpu())
+    )
     inverse = (vectors / values[:, None]) @ vectors.mT * units * mask
     if meat is not None:
         inverse = inverse @ torch.where(mask, meat, 0.0) @ inverse
@@ -36,7 +38,7 @@ def at_bound(objective: Objective, theta: Tensor) -> Tensor:
 
 
 def logit_weight_variance(log_weights: Tensor, block: Tensor) -> Tensor:
-    """Variance of each weight's logit, from the covariance (P, K, K) of unnormalised log-weights."""
+    """Variance of each weight's logit, from the covariance (P, K, K) of the log-weights."""
     k = log_weights.shape[-1]
     own = torch.eye(k, dtype=torch.bool, device=block.device)
     others = log_weights[:, None].masked_fill(own, -math.inf).softmax(-1)

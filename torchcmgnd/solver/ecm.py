@@ -18,7 +18,13 @@ class ConditionalQ:
     """Q as a function of one kind of parameter, with one value for each tied group."""
 
     def __init__(
-        self, objective: Objective, model: Tensor, parameters: Tensor, z: Tensor, data: Points, row: int
+        self,
+        objective: Objective,
+        model: Tensor,
+        parameters: Tensor,
+        z: Tensor,
+        data: Points,
+        row: int,
     ) -> None:
         self.objective, self.parameters, self.z, self.data = objective, parameters, z, data
         self.row = row
@@ -39,7 +45,7 @@ class ConditionalQ:
         return self.by_group(q - self.objective.penalty * family.penalty(parameters[:, NU]))
 
     def derivatives(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Return Q, g and g' for each group. Groups don't interact, so two passes serve them all."""
+        """Return Q, g and g' for each group. Groups don't interact, so two passes serve all."""
         values = self.parameters[:, self.row].clone().requires_grad_()
         q = self(values)
         (g,) = grad(q, [values], again=True)

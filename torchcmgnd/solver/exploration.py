@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..model.index_map import IndexMap
+from ..model.index_map import NU, IndexMap
 from ..model.relabelling import placements
 from . import ecm
 from .newton import maximize
@@ -14,8 +14,26 @@ from .seeding import as_problems, placed, stacked
 from .starts import Starts, default_count
 
 
-def climb_briefly(objective: Objective, problems: Problems, coarse: Points, max_iter: int) -> Problems:
+def _allow_for_outliers(objective: Objective, problems: Problems, coarse: Points) -> Problems:
+    """Lower the shapes of a start that a wild outlier makes hopeless: Newton steps would crawl."""
+    if coarse.x.abs().max() < 100:
+        return problems
+    shifts = problems.theta.new_zeros(4, 4, objective.k)
+    shifts[:, NU] = objective.tensor([[0.0], [-0.6], [-1.2], [-1.8]], shifts.dtype)
+    options = [objective.project(problems.at(problems.theta + shift)).theta for shift in shifts]
+    trials = torch.stack(options, 1)
+    values = objective.values(trials, coarse, problems.series)
+    values[:, 0] += coarse.w.sum(-1)[problems.series]
+    best = trials[torch.arange(len(trials), device=trials.device), values.argmax(-1)]
+    wild = (coarse.x.abs().amax(-1) >= 100)[problems.series, None, None]
+    return problems.at(torch.where(wild, best, problems.theta))
+
+
+def climb_briefly(
+    objective: Objective, problems: Problems, coarse: Points, max_iter: int
+) -> Problems:
     """Take one sweep of conditional steps, then enough joint steps to tell the basins apart."""
+    problems = _allow_for_outliers(objective, problems, coarse)
     theta, size = ecm.sweep(objective, problems, coarse, as_published=False)[0], 4 * objective.k
     return maximize(
         objective,

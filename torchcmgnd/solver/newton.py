@@ -35,7 +35,7 @@ class Ascent(NamedTuple):
 class _State(NamedTuple):
     """The problems that are still running."""
 
-    index: Tensor
+    slot: Tensor  # position among all the problems
     rows: Tensor
     ties: Tensor
     damping: Tensor
@@ -49,7 +49,9 @@ class _State(NamedTuple):
 def _on_free_values(d: Derivatives, ties: Tensor, second_order: bool) -> Derivatives:
     """Pull derivatives back through the index maps."""
     excess = ties.mT @ d.excess @ ties if second_order else d.excess
-    return Derivatives(d.value, (d.gradient[..., None] * ties).sum(1), ties.mT @ d.outer @ ties, excess)
+    return Derivatives(
+        d.value, (d.gradient[..., None] * ties).sum(1), ties.mT @ d.outer @ ties, excess
+    )
 
 
 def solve(preferred: Tensor, fallback: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,7 +64,7 @@ def solve(preferred: Tensor, fallback: Tensor, vector: Tensor) -> tuple[Tensor, 
 
 
 def _propose(objective: Objective, state: _State) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a step in the free values, its predicted gain, and where the Hessian was indefinite."""
+    """Return a step in the free values, its predicted gain, and where the Hessian is indefinite."""
     lower, upper = objective.bounds.to(state.theta.dtype).flatten(1)
     flat, gradient = state.theta.flatten(1), state.gradient
     scale = state.outer.diagonal(0, 1, 2)
@@ -81,7 +83,9 @@ def _propose(objective: Objective, state: _State) -> tuple[Tensor, Tensor, Tenso
     return step * shrink[:, None], shrink * (slope - shrink * curvature / 2), indefinite
 
 
-def secant(state: _State | Derivatives, new: Derivatives, step: Tensor, indefinite: Tensor) -> Tensor:
+def secant(
+    state: _State | Derivatives, new: Derivatives, step: Tensor, indefinite: Tensor
+) -> Tensor:
     """Update the excess so that it explains the last change in the gradient (rank one)."""
     matrix = torch.lerp(state.outer, new.outer, 0.5) + state.excess
     miss = state.gradient - new.gradient - (matrix * step[:, None]).sum(-1)
@@ -89,7 +93,9 @@ def secant(state: _State | Derivatives, new: Derivatives, step: Tensor, indefini
     sizes = (miss * miss / scale).sum(-1) * (step * step * scale).sum(-1)
     factor = torch.where(along * along > 1e-4 * sizes, 1 / along, 0.0)
     excess = state.excess.addcmul((miss * factor[:, None])[..., None], miss[:, None])
-    return excess.nan_to_num_(0.0, 0.0, 0.0).mul_(1 - 0.5 * indefinite[:, None, None].to(step.dtype))
+    return excess.nan_to_num_(0.0, 0.0, 0.0).mul_(
+        1 - 0.5 * indefinite[:, None, None].to(step.dtype)
+    )
 
 
 def adapted(damping: Tensor, gain: Tensor, promised: Tensor, accepted: Tensor) -> Tensor:
@@ -143,11 +149,11 @@ def maximize(
         # A finished problem takes its last, tiny step unchecked, which squares its error.
         last = torch.where(done[:, None, None], trial, state.theta)
         for result, part in zip((converged, *ended), (done, last, *state[5:]), strict=True):
-            result.index_copy_(0, state.index, part)
-        steps.index_fill_(0, state.index, iteration)
-        running = ~done & state.value.isfinite() & (allowed[state.index] > iteration)
+            result.index_copy_(0, state.slot, part)
+        steps.index_fill_(0, state.slot, iteration)
+        running = ~done & state.value.isfinite() & (allowed[state.slot] > iteration)
         if guarded:
-            running &= refused[state.index] < 3
+            running &= refused[state.slot] < 3
         elif iteration % _REFRESH == _REFRESH - 1:
             running &= ~objective.assess(state.theta, points, state.rows).collapsed
         keep = running.nonzero()[:, 0]
@@ -155,7 +161,9 @@ def maximize(
             break
         if len(keep) < len(done):
             state = _State(*(t.index_select(0, keep) for t in state))
-            step, promised, indefinite, trial = (t[keep] for t in (step, promised, indefinite, trial))
+            step, promised, indefinite, trial = (
+                t[keep] for t in (step, promised, indefinite, trial)
+            )
 
         exact = (iteration + 1) % _REFRESH == 0
         new = objective.derivatives(trial, points, state.rows, exact)
@@ -164,7 +172,7 @@ def maximize(
         better = (gain > 0) & new.outer.sum((1, 2)).isfinite()
         if guarded:
             collapses = better & objective.assess(trial, points, state.rows).collapsed
-            refused.index_add_(0, state.index, collapses.long())
+            refused.index_add_(0, state.slot, collapses.long())
             better &= ~collapses
         updated = secant(state, new, step, indefinite)
         state = state._replace(

@@ -135,7 +135,7 @@ class Objective:
         return self.penalty * self.family.penalty(theta[..., NU, :].exp()).sum(-1)
 
     def values(self, theta: Tensor, points: Points, rows: Tensor) -> Tensor:
-        """Evaluate C candidates for each problem: ``theta`` is (P, C, 4, K) and the result (P, C)."""
+        """Evaluate C candidates for each problem: ``theta`` is (P, C, 4, K), the result (P, C)."""
         parameters, totals = to_parameters(theta), []
         for run, pieces in self.tiles(points, rows, theta.shape[1]):
             total = theta.new_zeros(())
@@ -164,9 +164,13 @@ class Objective:
                     squares = torch.where(resolved, squares / distinct[:, None], squares)
                 certainty = (wz * joint.clamp_min(-1e30)).sum((1, 2))
                 columns = torch.stack([(w * density).sum(-1), certainty], -1)
-                sums = sums + torch.cat([columns, core.sum(-1), squares.sum(-1), (wz * z).sum(-1)], -1)
+                sums = sums + torch.cat(
+                    [columns, core.sum(-1), squares.sum(-1), (wz * z).sum(-1)], -1
+                )
             totals.append(sums)
-        likelihood, certainty, first, second, owned = torch.cat(totals).split([1, 1, *[self.k] * 3], -1)
+        likelihood, certainty, first, second, owned = torch.cat(totals).split(
+            [1, 1, *[self.k] * 3], -1
+        )
         support = torch.where(second > 1e-30, first * first / second, 0.0).amin(-1)
         value = likelihood[:, 0] - self.cost(theta)
         if self.penalty and self.k > 2:

@@ -84,7 +84,9 @@ def summarize(data: Points, edges: Tensor) -> Points:
     x = x.clamp(low[..., None], high[..., None])
     # A heavy tie counts as one observation, however many others share its run.
     distinct = (weight * weight / squares.clamp_min(1e-30) / 2).clamp_min(1)
-    return Points(x.flatten(1), w.flatten(1), *(t.repeat_interleave(2, -1) for t in (width, distinct)))
+    return Points(
+        x.flatten(1), w.flatten(1), *(t.repeat_interleave(2, -1) for t in (width, distinct))
+    )
 
 
 def single_precision(points: Points) -> Points:

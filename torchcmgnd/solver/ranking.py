@@ -27,7 +27,7 @@ def winners(group: Tensor, assessment: Assessment) -> Tensor:
 def finalists(
     group: Tensor, theta: Tensor, assessment: Assessment, count: int, margin: Tensor
 ) -> Tensor:
-    """Index of up to ``count`` distinct candidates for each group, within ``margin`` of its best."""
+    """Index of up to ``count`` distinct candidates a group, within ``margin`` of its best."""
     order = _ranked(group, assessment)
     group, theta, value = group[order], theta[order], assessment.value[order]
     leader = torch.searchsorted(group, group)
@@ -38,7 +38,7 @@ def finalists(
     above = position[:, None] - torch.arange(1, _COMPARED + 1, device=order.device)
     rival = above.clamp_min(0)
     same = (above >= leader[:, None]) & ((value[rival] - value[:, None]).abs() < 0.3)
-    same &= ((loc[rival] - loc[:, None]).abs().amax(-1) < 0.04 * unit)
+    same &= (loc[rival] - loc[:, None]).abs().amax(-1) < 0.04 * unit
     same &= (weights[rival] - weights[:, None]).abs().amax(-1) < 0.1
 
     collapsed = assessment.collapsed[order]

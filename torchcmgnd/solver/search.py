@@ -28,7 +28,7 @@ class Search:
         self.climb = partial(maximize, objective, max_iter=max_iter)
 
     def run(self, n_starts: int | None, seed: int, init: Problems | None) -> Solution:
-        """Find each model's best optimum. ``init`` replaces the starts unless some are asked for."""
+        """Find each model's best optimum. ``init`` replaces the starts unless any are asked for."""
         objective, seeds = self.objective, []
         if init is None or n_starts:
             starts = starting_problems(objective, self.coarse, n_starts, seed, self.max_iter)
@@ -37,7 +37,9 @@ class Search:
         if init is not None:
             seeds.append(init.at(init.theta.float()))
         solution = self._finish(self._refine(Problems.join(*seeds)))
-        solution = self._rescue(solution, starts) if init is None else self._at_least(solution, init)
+        solution = (
+            self._rescue(solution, starts) if init is None else self._at_least(solution, init)
+        )
         return self._respect_nesting(solution)
 
     def _refine(self, problems: Problems) -> Problems:
@@ -117,7 +119,14 @@ class Search:
             climbed.assessment.core.masked_fill_(climbed.blocked, 0)
         return solution.best(objective, climbed)
 
-    def _finalists(self, problems: Problems, points: Points, count: int, margin: float, rows: Tensor | None = None) -> Tensor:
+    def _finalists(
+        self,
+        problems: Problems,
+        points: Points,
+        count: int,
+        margin: float,
+        rows: Tensor | None = None,
+    ) -> Tensor:
         rows = problems.series if rows is None else rows
         assessment = self.objective.assess(problems.theta, points, rows)
         margins = margin * self.error[problems.series]
@@ -130,7 +139,9 @@ class Search:
 
     def _on_data(self, problems: Problems, **options: Any) -> Ascent:
         pinned = cusps.pins(self.objective, problems)
-        return self.climb(problems, self.data, problems.series, tol=self.tol, pinned=pinned, **options)
+        return self.climb(
+            problems, self.data, problems.series, tol=self.tol, pinned=pinned, **options
+        )
 
     def _assessed(self, ascent: Ascent) -> Solution:
         return Solution.assess(self.objective, self.data, *ascent[:3])

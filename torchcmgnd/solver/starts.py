@@ -32,7 +32,7 @@ def default_count(model: IndexMap) -> int:
     k = model.n_components
     loc, scale, nu = (len(set(groups)) > 1 for groups in model.groups)
     if k == 1:
-        return 1
+        return 2
     return (8 + 10 * (scale and nu) if loc else 2 + 2 * (scale and nu)) + 4 * (k - 2)
 
 
@@ -50,7 +50,12 @@ class Starts:
         """``spread`` is half an interquartile range; ``tails`` runs from light to heavy."""
         nu = np.interp(tails, range(3), np.log(domain(self.family).starts))
         unit = np.interp(tails, range(3), np.log(_half_widths(self.family)))
-        rows = weights.log().log_softmax(-1), loc, spread.log() - self._tensor(unit), self._tensor(nu)
+        rows = (
+            weights.log().log_softmax(-1),
+            loc,
+            spread.log() - self._tensor(unit),
+            self._tensor(nu),
+        )
         return torch.stack([t.expand(len(self.points.x), self.k) for t in rows], 1)
 
     def _from_labels(self, labels: Tensor, tails: np.ndarray) -> Tensor:

@@ -6,4 +6,10 @@ Run them as ``python -m torchcmgnd.studies simulation`` and ``... application FI
 from .application import Application, descriptive_statistics, run_application
 from .simulation import Simulation, run_simulation
 
-__all__ = ["Application", "Simulation", "descriptive_statistics", "run_application", "run_simulation"]
+__all__ = [
+    "Application",
+    "Simulation",
+    "descriptive_statistics",
+    "run_application",
+    "run_simulation",
+]

@@ -1,4 +1,4 @@
-"""``python -m torchcmgnd.studies``: prints the studies' tables, and writes them with their figures."""
+"""``python -m torchcmgnd.studies``: prints a study's tables, and writes them with its figures."""
 
 import argparse
 import warnings
@@ -31,13 +31,22 @@ def _figure(rows: int, columns: int) -> tuple[Any, Any]:
 
 def _simulation(args: argparse.Namespace) -> None:
     warnings.simplefilter("ignore", FitWarning)  # the tables count the failures
-    study = run_simulation(args.replications, args.sizes, seed=args.seed, progress=True, device=args.device)
+    study = run_simulation(
+        args.replications, args.sizes, seed=args.seed, progress=True, device=args.device
+    )
     overlaps = study.errors["overlap"].unique()
     for overlap in overlaps:
-        _report(f"Parameter RMSE, {overlap} overlap", study.rmse.loc[[overlap]], args.output, f"rmse_{overlap}")
+        _report(
+            f"Parameter RMSE, {overlap} overlap",
+            study.rmse.loc[[overlap]],
+            args.output,
+            f"rmse_{overlap}",
+        )
     _report("Models chosen by BIC, %", study.shares, args.output, "shares")
     _report("Moment RMSE", study.moment_rmse, args.output, "moment_rmse")
-    _report("Fits by status", study.errors["status"].value_counts().to_frame(), args.output, "statuses")
+    _report(
+        "Fits by status", study.errors["status"].value_counts().to_frame(), args.output, "statuses"
+    )
     if args.output:
         figure, axes = _figure(len(overlaps), len(args.sizes))
         for overlap, row in zip(overlaps, axes, strict=True):
@@ -60,14 +69,21 @@ def _application(args: argparse.Namespace) -> None:
         series = args.series or winners.index[0]
         _report(f"BIC under {title}", study.bic, args.output, f"{rules}_bic")
         _report(f"Models chosen under {title}, %", study.shares, args.output, f"{rules}_shares")
-        _report(f"{series} under {title}", study.estimates(series), args.output, f"{rules}_estimates")
+        _report(
+            f"{series} under {title}", study.estimates(series), args.output, f"{rules}_estimates"
+        )
         wins = ", ".join(f"{label} on {count}" for label, count in winners.value_counts().items())
         print(f"\nUnder {title}, of {len(winners)} series, the lowest BIC is that of {wins}.")
         if args.output:
             figure, axes = _figure(2, 2)
             plots.responsibilities(study.selections["CMGND"].best[series], axes[0, 0])
             shares = study.shares["within_family"].nlargest(12).iloc[::-1]
-            shares.plot.barh(ax=axes[0, 1], title="best model within each family", xlabel="% of series", ylabel="")
+            shares.plot.barh(
+                ax=axes[0, 1],
+                title="best model within each family",
+                xlabel="% of series",
+                ylabel="",
+            )
             study.plot_densities(series, axes[1, 0])
             study.plot_densities(series, axes[1, 1], log=True)
             figure.savefig(args.output / f"{rules}.png")
@@ -75,7 +91,9 @@ def _application(args: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one study, and return the exit status."""
-    parser = arguments.Parser(prog="python -m torchcmgnd.studies", description="The studies of arXiv:2506.03285.")
+    parser = arguments.Parser(
+        prog="python -m torchcmgnd.studies", description="The studies of arXiv:2506.03285."
+    )
     studies = parser.add_subparsers(required=True, dest="study")
     simulation = studies.add_parser("simulation", help="section 3")
     simulation.add_argument("--replications", type=int, default=250)
@@ -87,7 +105,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     application.add_argument("--ties", default="auto", choices=["auto", "spread", "none"])
     for study in (simulation, application):
         study.add_argument("--device")
-        study.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="write tables and figures")
+        study.add_argument(
+            "-o", "--output", type=Path, metavar="FOLDER", help="write tables and figures"
+        )
     args = parser.parse_args(argv)
 
     def run() -> None:

@@ -32,7 +32,10 @@ def descriptive_statistics(returns: Any) -> pd.DataFrame:
             statistic, p_value = scipy.stats.jarque_bera(x)
             rows[sample.name] |= {
                 **{"mean": x.mean(), "median": np.median(x), "std": x.std(ddof=1)},
-                **{"skewness": scipy.stats.skew(x), "kurtosis": scipy.stats.kurtosis(x, fisher=False)},
+                **{
+                    "skewness": scipy.stats.skew(x),
+                    "kurtosis": scipy.stats.kurtosis(x, fisher=False),
+                },
                 **{"min": x.min(), "max": x.max(), "jarque_bera": statistic, "p_value": p_value},
             }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("series")
@@ -65,7 +68,7 @@ class Application:
 
     @property
     def shares(self) -> pd.DataFrame:
-        """The percentage of series on which each model is its family's best, and the best of all."""
+        """The percentage of series on which each model is its family's best, and best of all."""
         chosen, winners = self._chosen.dropna(subset="bic").reset_index(), self.bic["winner"]
         chosen["overall"] = chosen["mixture"] == chosen["series"].map(winners)
         groups = chosen.groupby(["mixture", "n_components", "constraints"])["overall"]
@@ -75,7 +78,9 @@ class Application:
         """Return one series' best model in each family, with its estimates."""
         table = self._chosen.xs(series, level="series")
         names = [c for row in ("weight", "loc", "scale", "nu") for c in table if c[:-1] == row]
-        return table[["n_components", "constraints", "bic", "status", *names]].dropna(axis=1, how="all")
+        return table[["n_components", "constraints", "bic", "status", *names]].dropna(
+            axis=1, how="all"
+        )
 
     def plot_densities(self, series: Hashable, ax: Any = None, *, log: bool = False) -> Any:
         """Draw one series' best density in each family over its histogram, and return the Axes."""
@@ -86,7 +91,12 @@ class Application:
         for label, selection in self.selections.items():
             fit = selection.best[series]
             density = to_numpy(fit.distribution.log_prob(grid).exp())
-            ax.plot(grid, density, linewidth=1.2, label=f"{label}, K={fit.n_components}, {fit.constraints}")
+            ax.plot(
+                grid,
+                density,
+                linewidth=1.2,
+                label=f"{label}, K={fit.n_components}, {fit.constraints}",
+            )
         ax.set_title(ax.get_title().rpartition(":")[0])
         ax.legend(frameon=False, loc="upper right", fontsize="small")
         return ax

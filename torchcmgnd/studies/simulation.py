@@ -33,7 +33,9 @@ def true_parameters(overlap: str, truth: str) -> Tensor:
     """Return the design's weights, loc, scale and nu, of shape (4, 3)."""
     scale = 0.2, 3.0 if truth[1] == "C" else 1.5, 3.0
     nu = 0.5, 1.6, 1.6 if truth[2] == "C" else 4.0
-    return torch.tensor([(0.4, 0.3, 0.3), LOCATIONS[overlap], scale, nu], dtype=torch.float64, device="cpu")
+    return torch.tensor(
+        [(0.4, 0.3, 0.3), LOCATIONS[overlap], scale, nu], dtype=torch.float64, device="cpu"
+    )
 
 
 def _mixture(parameters: Tensor) -> GNDMixture:
@@ -54,9 +56,13 @@ def matched(estimates: Tensor, draws: Sequence[Tensor]) -> Tensor:
     return estimates.gather(2, orders[best, None].expand_as(estimates))
 
 
-def _cell(overlap: str, truth: str, n: int, count: int, seed: int, keywords: dict[str, Any]) -> pd.DataFrame:
+def _cell(
+    overlap: str, truth: str, n: int, count: int, seed: int, keywords: dict[str, Any]
+) -> pd.DataFrame:
     true = true_parameters(overlap, truth)
-    stream = np.random.default_rng([seed, list(LOCATIONS).index(overlap), list(MODELS).index(truth), n])
+    stream = np.random.default_rng(
+        [seed, list(LOCATIONS).index(overlap), list(MODELS).index(truth), n]
+    )
     generator = torch.Generator("cpu").manual_seed(int(stream.integers(2**62)))
     # As in the paper, each component gives a fixed number of draws.
     everything = _mixture(true).components.sample((n, count), generator)
@@ -66,9 +72,21 @@ def _cell(overlap: str, truth: str, n: int, count: int, seed: int, keywords: dic
     for name, constraints in MODELS.items():
         own = table[table["constraints"] == str(constraints)].reset_index(drop=True)
         estimates = torch.tensor(own[PARAMETERS].to_numpy(), device="cpu").reshape(-1, 4, 3)
-        errors = pd.DataFrame(_figures(matched(estimates, draws)) - _figures(true), columns=PARAMETERS + MOMENTS)
-        labels = {"overlap": overlap, "truth": truth, "n": n, "fitted": name, "replication": own["series"]}
-        frames.append(pd.DataFrame({**labels, "status": own["status"], "chosen": own["rank"] == 1}).join(errors))
+        errors = pd.DataFrame(
+            _figures(matched(estimates, draws)) - _figures(true), columns=PARAMETERS + MOMENTS
+        )
+        labels = {
+            "overlap": overlap,
+            "truth": truth,
+            "n": n,
+            "fitted": name,
+            "replication": own["series"],
+        }
+        frames.append(
+            pd.DataFrame({**labels, "status": own["status"], "chosen": own["rank"] == 1}).join(
+                errors
+            )
+        )
     return pd.concat(frames)
 
 
@@ -110,7 +128,9 @@ class Simulation:
     @property
     def moment_rmse(self) -> pd.DataFrame:
         """RMSEs of the fitted mixture's moments, under each model and under BIC's choice."""
-        both = pd.concat([self.errors, self.errors.query("chosen").assign(fitted="BIC")], ignore_index=True)
+        both = pd.concat(
+            [self.errors, self.errors.query("chosen").assign(fitted="BIC")], ignore_index=True
+        )
         table = self._rmse(both, MOMENTS)
         return table.loc[[(*cell, name) for cell in self.shares.index for name in (*MODELS, "BIC")]]
 
@@ -118,7 +138,9 @@ class Simulation:
         """Draw `shares` for one overlap and sample size, and return the Axes."""
         shares = self.shares.xs((overlap, n), level=["overlap", "n"])
         title = f"{overlap} overlap, N = {n}"
-        return shares.plot.bar(ax=ax, rot=0, ylim=(0, 100), title=title, xlabel="true model", ylabel="chosen by BIC, %")
+        return shares.plot.bar(
+            ax=ax, rot=0, ylim=(0, 100), title=title, xlabel="true model", ylabel="chosen by BIC, %"
+        )
 
 
 def run_simulation(

@@ -40,7 +40,8 @@ _FILLER = re.compile(
 )
 _TIME = re.compile(
     r"(T|[ ,_]+)\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]\.?m\.?)?( ?[a-z]{1,4}\b(?!/))?"
-    r"( ?[-+]\d\d?(:?\d\d)?)?( ?[(\[]?[a-z][a-z_/ ]+[)\]]?$)?|(?<=^\d{8})[T ]?\d{6}(Z|[-+][\d:]+)?$",
+    r"( ?[-+]\d\d?(:?\d\d)?)?( ?[(\[]?[a-z][a-z_/ ]+[)\]]?$)?"
+    r"|(?<=^\d{8})[T ]?\d{6}(Z|[-+][\d:]+)?$",
     re.IGNORECASE,
 )
 _ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
@@ -80,7 +81,9 @@ def _with_month_name(text: str) -> Spelled | None:
         digits = ["1", *digits]
     if len(digits) != 2:
         return None
-    return Spelled((int(digits[0]), months[0], int(digits[1])), ("ymd" if len(digits[0]) == 4 else "dmy",))
+    return Spelled(
+        (int(digits[0]), months[0], int(digits[1])), ("ymd" if len(digits[0]) == 4 else "dmy",)
+    )
 
 
 def spelled(cell: Any, date_format: str | None = None) -> Spelled | None:
@@ -135,13 +138,17 @@ def parse(column: pd.Series, hints: Hints, warn: Callable[[str], None]) -> pd.Da
 
     spellings = []
     for code, cell in enumerate(cells):
-        spelling = spelled(cell, hints.date_format) or (None if hints.date_format else counted(cell))
+        spelling = spelled(cell, hints.date_format) or (
+            None if hints.date_format else counted(cell)
+        )
         if spelling is None:
             raise refuse(code, "is not a date; correct it, or pass date_format= or date_column=")
         spellings.append(spelling)
 
     open_ = [code for code, s in enumerate(spellings) if len(s.orders) > 1]
-    orders = [o for o in ("dmy", "mdy", "ymd") if all(o in spellings[code].orders for code in open_)]
+    orders = [
+        o for o in ("dmy", "mdy", "ymd") if all(o in spellings[code].orders for code in open_)
+    ]
     if hints.dayfirst is not None or not open_:
         orders = ["dmy" if hints.dayfirst else "mdy"]
     readings: dict[str, list[Any]] = {o: [s.read(o) for s in spellings] for o in orders}

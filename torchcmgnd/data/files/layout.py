@@ -22,8 +22,6 @@ class Layout(NamedTuple):
 
 def _holds_text(column: pd.Series, hints: Hints) -> bool:
     """Tell whether a column has words and no numbers at all."""
-    if column.dtype.kind in "fiu":
-        return False
     cells = column.dropna().unique()
     if any(map(numbers.is_number, cells)):
         return False
@@ -40,11 +38,15 @@ def _price_column(names: list[str], among: list[int], hints: Hints) -> int:
     if hints.price_column is not None:
         return position(hints.price_column, names, "price_column")
     kinds = {column: field(names[column]) for column in among}
-    best = min((kind for kind in kinds.values() if kind is not None and kind <= PRICE), default=None)
+    best = min(
+        (kind for kind in kinds.values() if kind is not None and kind <= PRICE), default=None
+    )
     fitting = [column for column in among if kinds[column] == best]
     if len(fitting) != 1:
         shown = ", ".join(repr(names[column]) for column in (fitting or among)[:12])
-        raise FileError(f"cannot tell which of the columns {shown} is the price; pass price_column=")
+        raise FileError(
+            f"cannot tell which of the columns {shown} is the price; pass price_column="
+        )
     return fitting[0]
 
 
@@ -67,11 +69,15 @@ def _label_column(
         return position(hints.series_column, table.names, "series_column")
     if hints.layout in ("wide", "ohlc") or table.tickers:
         return None
-    named = [c for c, name in enumerate(table.names) if c != table.date and vocabulary.names_series(name)]
+    named = [
+        c for c, name in enumerate(table.names) if c != table.date and vocabulary.names_series(name)
+    ]
     if repeated or hints.layout == "long":
         decimals = [c for c in named if body[c].astype(str).str.fullmatch(r"\d+[.,]\d+").any()]
         options = [c for c in dict.fromkeys(named + text) if c not in decimals]
-        options.sort(key=lambda c: (-body[c].nunique(), c not in text, body[c].astype(str).str.len().mean()))
+        options.sort(
+            key=lambda c: (-body[c].nunique(), c not in text, body[c].astype(str).str.len().mean())
+        )
         options = [c for c in options if 2 * body[c].nunique() <= len(body) or c in text]
         varied = [c for c in options if body[c].nunique() > 1]
         if varied and (len(named) or len(table.names) - len(text) < 12):
@@ -86,12 +92,24 @@ def layout(table: Outline, body: pd.DataFrame, stem: str, repeated: bool, hints:
     """Choose the columns; ``repeated`` tells whether any date comes twice."""
     names = table.names
     others = [c for c in range(len(names)) if c != table.date]
-    text = [c for c in others if _holds_text(body[c], hints)]
+    typed = [dtype.kind in "fiu" for dtype in body.dtypes]
+    text = [c for c in others if not typed[c] and _holds_text(body[c], hints)]
     labels = _label_column(table, body, text, repeated, hints)
     numeric = []
     for column in sorted(set(others) - set(text) - {labels}):
-        unnamed = names[column].lower() in ("", "index", "unnamed: 0", "#", "no", "no.", "nr", "row")
-        if not unnamed or not (_counts_rows(body[column]) or body[column].map(numbers.trimmed).eq("").all()):
+        unnamed = names[column].lower() in (
+            "",
+            "index",
+            "unnamed: 0",
+            "#",
+            "no",
+            "no.",
+            "nr",
+            "row",
+        )
+        if not unnamed or not (
+            _counts_rows(body[column]) or body[column].map(numbers.trimmed).eq("").all()
+        ):
             numeric.append(column)
     if not numeric:
         raise FileError("it has no column of numbers; if it should, pass sep= or decimal=")
@@ -100,9 +118,15 @@ def layout(table: Outline, body: pd.DataFrame, stem: str, repeated: bool, hints:
 
     kinds = [kind for column in numeric if (kind := field(names[column])) is not None]
     # A lone LOW or OPEN among many tickers is a ticker too.
-    ohlc = (min(kinds, default=OTHER) <= PRICE and (len(kinds) > 1 or len(numeric) == 1)) or len(kinds) > 2
+    ohlc = (min(kinds, default=OTHER) <= PRICE and (len(kinds) > 1 or len(numeric) == 1)) or len(
+        kinds
+    ) > 2
     ohlc &= 10 * len(kinds) > len(numeric)
-    if labels is not None or hints.price_column is not None or (hints.layout or ohlc) in ("ohlc", True):
+    if (
+        labels is not None
+        or hints.price_column is not None
+        or (hints.layout or ohlc) in ("ohlc", True)
+    ):
         column = _price_column(names, numeric, hints)
         return Layout([(stem, column)], labels, names[column])
 
@@ -114,7 +138,9 @@ def layout(table: Outline, body: pd.DataFrame, stem: str, repeated: bool, hints:
             if len({tickers[column] for column in numeric}) < len(numeric):
                 return _by_ticker(fields, tickers, [c for c in numeric if fields[c]], hints)
         if not any(names):
-            raise FileError("it has no header to say what its columns hold; pass price_column= or layout='wide'")
+            raise FileError(
+                "it has no header to say what its columns hold; pass price_column= or layout='wide'"
+            )
 
     def is_volume(name: str) -> bool:
         long_words = [word for word in vocabulary.plain(name).split() if len(word) > 4]

@@ -12,11 +12,43 @@ import pandas as pd
 from .hints import FileError
 
 MISSING = frozenset(
-    {"", ".", "..", "-", "--", "---", "–", "—", "?", "na", "n/a", "n.a.", "n.a", "nan", "null", "none"}
-    | {"nil", "nd", "n/d", "n.d.", "k.a.", "<na>", "nat", "missing", "#n/a", "#na", "#nv", "#n/a n/a"}
+    {
+        "",
+        ".",
+        "..",
+        "-",
+        "--",
+        "---",
+        "–",
+        "—",
+        "?",
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+        "nan",
+        "null",
+        "none",
+    }
+    | {
+        "nil",
+        "nd",
+        "n/d",
+        "n.d.",
+        "k.a.",
+        "<na>",
+        "nat",
+        "missing",
+        "#n/a",
+        "#na",
+        "#nv",
+        "#n/a n/a",
+    }
     | {"#n/d", "#n/b", "#value!", "#div/0!", "\\n"}
 )
-_CODES = "EUR|USD|GBP|GBX|GBp|CHF|JPY|CNY|HKD|CAD|AUD|NZD|SGD|INR|BRL|MXN|ZAR|PLN|SEK|NOK|DKK|CZK|HUF"
+_CODES = (
+    "EUR|USD|GBP|GBX|GBp|CHF|JPY|CNY|HKD|CAD|AUD|NZD|SGD|INR|BRL|MXN|ZAR|PLN|SEK|NOK|DKK|CZK|HUF"
+)
 _CURRENCY = rf"(?:[A-Z]{{0,2}}[$€£¥₹₽₩₺₪¢]|{_CODES}|zł|kr\.?|Kč|Ft|S?Fr\.?)"
 _DRESSED = re.compile(
     rf"([-+]?) ?(?:{_CURRENCY} ?)?([-+]?)([\d.,](?:[\d.,' ]*[\d.,])?(?:[eE][-+]?\d+)?)"

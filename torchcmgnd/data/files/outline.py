@@ -54,7 +54,10 @@ class _Finder:
         self.date = self._date_column()
 
     def is_date(self, cell: Any) -> bool:
-        return bool(dates.spelled(cell, self.hints.date_format) or (self.named_dates and dates.counted(cell)))
+        return bool(
+            dates.spelled(cell, self.hints.date_format)
+            or (self.named_dates and dates.counted(cell))
+        )
 
     def _date_column(self) -> int | None:
         sample = [self.sheet.cells(row) for row in _spread(self.rows)]
@@ -83,13 +86,17 @@ class _Finder:
             filled = [cell for cell in cells if not numbers.is_missing(cell, self.hints.na_values)]
             return sum(map(numbers.is_number, filled[:50])) > len(filled[:50]) / 2
         others = (cell for column, cell in enumerate(cells) if column != self.date)
-        return self.is_date(_at(cells, self.date)) and (not priced or any(map(numbers.is_number, others)))
+        return self.is_date(_at(cells, self.date)) and (
+            not priced or any(map(numbers.is_number, others))
+        )
 
     def is_broken_data(self, row: int) -> bool:
         """Tell a row of prices with a bad date from a header or a footer."""
         cells = self.sheet.cells(row)
         digits = re.fullmatch(r"\W*\d[\w\W]{3,24}", trimmed(_at(cells, self.date)))
-        return bool(digits) and any(numbers.is_number(c) for i, c in enumerate(cells) if i != self.date)
+        return bool(digits) and any(
+            numbers.is_number(c) for i, c in enumerate(cells) if i != self.date
+        )
 
     def table_rows(self) -> range:
         first = next((row for row in self.rows[:_HEAD] if self.is_data(row, priced=True)), None)
@@ -100,7 +107,9 @@ class _Finder:
                 "found no rows of dates and numbers; if it has some, pass sep=, header=, "
                 "date_column= or date_format="
             )
-        while first > self.rows.start and (self.is_data(first - 1) or self.is_broken_data(first - 1)):
+        while first > self.rows.start and (
+            self.is_data(first - 1) or self.is_broken_data(first - 1)
+        ):
             first -= 1
         last = self.rows[-1]
         while not (self.is_data(last) or self.is_broken_data(last)):
@@ -110,18 +119,24 @@ class _Finder:
     def header(self, first: int, width: int) -> tuple[list[str], list[str] | None]:
         top = max(self.top, first - 3) if self.hints.header is None else self.top
         rows = [[trimmed(cell) for cell in self.sheet.cells(row)] for row in range(top, first)][:3]
-        if rows and len(rows[-1]) == width - 1 and self.date == 0 and width > 1:
-            if not vocabulary.names_dates(rows[-1][0]) and (width > 2 or len(rows) == 1):
-                rows[-1] = ["", *rows[-1]]  # R writes no name above its row names
+        short = bool(rows) and len(rows[-1]) == width - 1 and self.date == 0 and width > 1
+        if short and not vocabulary.names_dates(rows[-1][0]) and (width > 2 or len(rows) == 1):
+            rows[-1] = ["", *rows[-1]]  # R writes no name above its row names
         width = max([width, *map(len, rows[-1:])])
         rows = [(row + [""] * width)[:width] for row in rows]
-        values = [[name for column, name in enumerate(row) if column != self.date and name] for row in rows]
+        values = [
+            [name for column, name in enumerate(row) if column != self.date and name]
+            for row in rows
+        ]
         while rows and not values[-1]:
             rows, values = rows[:-1], values[:-1]
         if not rows:
             return [""] * width, None
         if len(rows) > 1 and len(values[-2]) >= len(values[-1]):
-            for names, tickers, fields in ((rows[-2], rows[-1], values[-2]), (rows[-1], rows[-2], values[-1])):
+            for names, tickers, fields in (
+                (rows[-2], rows[-1], values[-2]),
+                (rows[-1], rows[-2], values[-1]),
+            ):
                 known = sum(vocabulary.field(name) is not None for name in fields)
                 repeats = len(set(fields)) < len(fields) or len(set(filter(None, tickers))) <= 2
                 if 2 * known > len(fields) and repeats and not vocabulary.names_series(fields[0]):

@@ -34,7 +34,9 @@ def _joined(frames: dict[str, pd.DataFrame], policy: str) -> pd.DataFrame:
         raise ValueError("files without dates must hold series of different names")
     long = pd.concat(
         {
-            file: pd.DataFrame({"date": part.index.repeat(part.shape[1]), "series": list(part) * len(part)})
+            file: pd.DataFrame(
+                {"date": part.index.repeat(part.shape[1]), "series": list(part) * len(part)}
+            )
             for file, part in frames.items()
         }
     )
@@ -49,7 +51,9 @@ def _chosen(prices: pd.DataFrame, columns: Sequence[Hashable]) -> pd.DataFrame:
     known = {name.casefold(): name for name in prices} | {name: name for name in prices}
     names = [known.get(str(name)) or known.get(str(name).casefold()) for name in columns]
     if None in names:
-        raise ValueError(f"there is no series {columns[names.index(None)]!r} to read; check columns=")
+        raise ValueError(
+            f"there is no series {columns[names.index(None)]!r} to read; check columns="
+        )
     return prices[list(dict.fromkeys(names))]
 
 
@@ -129,7 +133,9 @@ def read_prices(
     )
     lone = isinstance(source, str | os.PathLike) or hasattr(source, "read")
     if not lone and (not isinstance(source, Iterable) or isinstance(source, pd.DataFrame | bytes)):
-        raise TypeError(f"source must be a path, an open file or several, got {type(source).__name__}")
+        raise TypeError(
+            f"source must be a path, an open file or several, got {type(source).__name__}"
+        )
     frames, taken, doubts = {}, {}, []
     for number, file in enumerate([source] if lone else source):
         name = str(getattr(file, "name", f"file {number + 1}") if hasattr(file, "read") else file)

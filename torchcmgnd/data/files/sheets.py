@@ -15,7 +15,7 @@ from typing import Any
 import pandas as pd
 
 from . import dates, numbers
-from .hints import MAX_BYTES, FileError, Hints, check_bytes, check_size
+from .hints import MAX_BYTES, MAX_CELLS, FileError, Hints, check_bytes, check_size
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -39,7 +39,9 @@ class Sheet:
     def cells(self, row: int) -> list[Any]:
         raise NotImplementedError
 
-    def body(self, rows: range, width: int, raw: Collection[int], decimal: str | None) -> pd.DataFrame:
+    def body(
+        self, rows: range, width: int, raw: Collection[int], decimal: str | None
+    ) -> pd.DataFrame:
         """Return ``rows`` indexed by line, with at least ``width`` columns.
 
         Columns not in ``raw`` may come back as numbers, if they are plain ones under ``decimal``.
@@ -53,14 +55,20 @@ class Grid(Sheet):
     def __init__(self, frame: pd.DataFrame, head: Sequence[list[Any]] = ()) -> None:
         frame = frame.set_axis(range(frame.shape[1]), axis=1)
         self.head = head
-        self.frame = frame.set_axis(range(len(head) + 1, len(head) + len(frame) + 1)).dropna(how="all")
+        self.frame = frame.set_axis(range(len(head) + 1, len(head) + len(frame) + 1)).dropna(
+            how="all"
+        )
         self.lines = [*range(1, len(head) + 1), *self.frame.index]
 
     def cells(self, row: int) -> list[Any]:
         below = row - len(self.head)
-        return self.head[row] if below < 0 else self.frame.iloc[[below]].to_numpy(object)[0].tolist()
+        return (
+            self.head[row] if below < 0 else self.frame.iloc[[below]].to_numpy(object)[0].tolist()
+        )
 
-    def body(self, rows: range, width: int, raw: Collection[int], decimal: str | None) -> pd.DataFrame:
+    def body(
+        self, rows: range, width: int, raw: Collection[int], decimal: str | None
+    ) -> pd.DataFrame:
         return self.frame.iloc[max(0, rows.start - len(self.head)) : rows.stop - len(self.head)]
 
 
@@ -82,7 +90,9 @@ def _separator(lines: list[str], hints: Hints) -> str:
         rows = [_split(line, sep)[:12] for line in sample]
         dated = [sum(bool(dates.spelled(c, hints.date_format)) for c in row) for row in rows]
         counts = [sum(map(numbers.is_number, row)) for row in rows]
-        both = sum(d > 0 and n > 0 and len(row) > 1 for d, n, row in zip(dated, counts, rows, strict=True))
+        both = sum(
+            d > 0 and n > 0 and len(row) > 1 for d, n, row in zip(dated, counts, rows, strict=True)
+        )
         width = Counter(map(len, rows)).most_common(1)[0][0]
         regular = sum(len(row) == width for row in rows) if width > 1 or sep == _UNSPLIT else 0
         filled = sum(bool(cell.strip()) for row in rows for cell in row)
@@ -98,13 +108,15 @@ def _records(text: str) -> tuple[list[int], list[str]]:
     """Split into lines that are not blank, keeping a quoted line break inside its record."""
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    check_size(text.count("\n"), 2)
-    lines, numbered, records, joined = text.split("\n"), [], [], 0
+    lines, numbered, records, joined = text.split("\n", MAX_CELLS // 2), [], [], 0
+    check_size(len(lines), 2)
     for number, line in enumerate(lines, 1):
         if number <= joined or not line.strip(' \t,;|"\x1a\xa0'):
             continue
         if '"' in line and line.count('"') % 2:
-            closing = (n for n in range(number, min(number + 5, len(lines))) if lines[n].count('"') % 2)
+            closing = (
+                n for n in range(number, min(number + 5, len(lines))) if lines[n].count('"') % 2
+            )
             joined = next(closing, -1) + 1 if re.search(r'(^|[,;\t|])"[^"]*$', line) else 0
             line = " ".join(lines[number - 1 : joined]) if joined else line.replace('"', "")
         if not (line.startswith("#") and number > 30 and "N/A" not in line[:5]):
@@ -134,7 +146,9 @@ class Text(Sheet):
     def cells(self, row: int) -> list[Any]:
         return _split(self.records[row], self.sep)
 
-    def body(self, rows: range, width: int, raw: Collection[int], decimal: str | None) -> pd.DataFrame:
+    def body(
+        self, rows: range, width: int, raw: Collection[int], decimal: str | None
+    ) -> pd.DataFrame:
         records, lines = self.records[rows.start : rows.stop], self.lines[rows.start : rows.stop]
         for line, record in zip(lines, records, strict=True) if self.aligned else ():
             if record.count("\t") + 1 != width:
@@ -179,7 +193,14 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, str | None]:
     except UnicodeError:
         if encoding or marked:
             raise FileError(f"it is not valid {encoding or marked}; pass encoding=") from None
+        # A UTF-8 file may hold a few stray bytes; any other has few sequences that are valid.
+        mixed = content.decode("utf-8", errors="surrogateescape")
+        stray = len(content) - len(mixed.encode(errors="ignore"))
         text, assumed = content.decode("cp1252", errors="replace"), "cp1252"
+        if len(content) - len(mixed) > 4 * stray:
+            text = mixed.translate(
+                {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+            )
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:
         raise FileError("it is not text, xlsx or Parquet; if it is text, pass encoding=")
@@ -210,7 +231,9 @@ def _excel(content: bytes, hints: Hints) -> Sheet:
         rows = [(*row, *[None] * (width - len(row))) for row in rows]
         grids[title] = Grid(pd.DataFrame(rows, dtype=object))
     tables = [t for t, grid in grids.items() if len(grid.lines) > 1 and grid.frame.shape[1] > 1]
-    with_numbers = [t for t in tables if grids[t].frame.tail(50).map(numbers.is_number).sum().sum() > 2]
+    with_numbers = [
+        t for t in tables if grids[t].frame.tail(50).map(numbers.is_number).sum().sum() > 2
+    ]
     if len(with_numbers) > 1:
         raise FileError(f"sheets {', '.join(with_numbers)} all hold numbers; pass sheet=")
     return grids[(with_numbers or tables or list(grids))[0]]
@@ -226,7 +249,9 @@ def _parquet(content: bytes, hints: Hints) -> Sheet:
         frame = frame.to_timestamp()
     counts = frame.index.names == [None] and frame.index.dtype.kind == "i"
     frame = frame.reset_index(drop=counts, allow_duplicates=True)
-    return Grid(frame, [list(frame.columns.get_level_values(i)) for i in range(frame.columns.nlevels)])
+    return Grid(
+        frame, [list(frame.columns.get_level_values(i)) for i in range(frame.columns.nlevels)]
+    )
 
 
 def _content(source: Any) -> bytes | str:
@@ -262,7 +287,9 @@ def open_sheet(source: Any, hints: Hints) -> Sheet:
         try:
             return reader(content, hints)
         except ImportError as error:
-            raise ImportError(f"reading {kind} files needs {package}: pip install {package}") from error
+            raise ImportError(
+                f"reading {kind} files needs {package}: pip install {package}"
+            ) from error
         except FileError:
             raise
         except Exception as error:  # each library fails on damage in its own ways

@@ -35,7 +35,9 @@ def _likely_decimal(sheet: Sheet, table: Outline) -> tuple[str | None, bool]:
         if mark in found:
             return mark, False
     first = table.sample[0][1]
-    continental = sheet.sep == ";" or (table.date is not None and any(map(dates.is_dotted, first[:30])))
+    continental = sheet.sep == ";" or (
+        table.date is not None and any(map(dates.is_dotted, first[:30]))
+    )
     return (".", True) if list(found) == ["?."] and not continental else (None, False)
 
 
@@ -78,7 +80,7 @@ def _without_stray_rows(body: pd.DataFrame, table: Outline, hints: Hints) -> pd.
 
 
 def collect(keys: pd.DataFrame, values: np.ndarray, policy: str) -> pd.DataFrame:
-    """Lay out prices by the columns date and series of ``keys``, whose index says where each stood."""
+    """Lay out prices by the columns date and series of ``keys``, whose index holds their lines."""
     series, names = pd.factorize(keys["series"])
     day, days = pd.factorize(keys["date"], sort=True)
     check_size(len(days), len(names))
@@ -96,7 +98,9 @@ def collect(keys: pd.DataFrame, values: np.ndarray, policy: str) -> pd.DataFrame
         )
     table = np.full(len(days) * len(names), np.nan)
     table[cell] = values[kept]
-    return pd.DataFrame(table.reshape(len(days), -1), pd.DatetimeIndex(days, name="date"), list(names))
+    return pd.DataFrame(
+        table.reshape(len(days), -1), pd.DatetimeIndex(days, name="date"), list(names)
+    )
 
 
 def _arrange(
@@ -107,12 +111,14 @@ def _arrange(
         twice = pd.Index(names)[pd.Index(names).duplicated()][0]
         raise FileError(f"two columns are named {twice!r}; rename one")
     if chosen.labels is None and (days is None or days.is_unique):
-        return pd.DataFrame(values, days, names).sort_index()
+        return pd.DataFrame(values, days, names, copy=False).sort_index()
     if days is None:
         raise FileError("a long table needs dates; pass date_column=")
     series: Any = np.tile(np.array(names, dtype=object), len(body))
     if chosen.labels is not None:
-        codes, cells = pd.factorize(body[chosen.labels].to_numpy(dtype=object), use_na_sentinel=False)
+        codes, cells = pd.factorize(
+            body[chosen.labels].to_numpy(dtype=object), use_na_sentinel=False
+        )
         series = np.array([trimmed(cell) for cell in cells], dtype=object)[codes]
         if (series == "").any():
             raise FileError("the series has no name", body.index[np.argmax(series == "")])
@@ -125,9 +131,15 @@ def read_table(source: Any, stem: str, hints: Hints) -> Table:
     """Read one file. ``stem`` names a series that the file doesn't name."""
     sheet = open_sheet(source, hints)
     table, doubts = outline(sheet, hints), list[str]()
-    raw = {c for c, name in enumerate(table.names) if c == table.date or vocabulary.names_series(name)}
+    raw = {
+        c for c, name in enumerate(table.names) if c == table.date or vocabulary.names_series(name)
+    }
     first = table.sample[0][1][: len(table.names)]
-    raw |= {c for c, cell in enumerate(first[:30]) if trimmed(cell).isalpha() and trimmed(cell).isupper()}
+    raw |= {
+        c
+        for c, cell in enumerate(first[:30])
+        if trimmed(cell).isalpha() and trimmed(cell).isupper()
+    }
     if hints.series_column is not None:
         raw.add(position(hints.series_column, table.names, "series_column"))
     decimal, presumed = (hints.decimal, False) if hints.decimal else _likely_decimal(sheet, table)
@@ -142,14 +154,17 @@ def read_table(source: Any, stem: str, hints: Hints) -> Table:
         fields = [name for name in table.names if name.casefold() in wanted]
         series = [(name, column) for name, column in chosen.series if name.casefold() in wanted]
         if not series and fields and not table.tickers:
-            chosen = layout(table, body, stem, False, replace(hints, layout="wide", price_column=None))
+            chosen = layout(
+                table, body, stem, False, replace(hints, layout="wide", price_column=None)
+            )
             series = [(name, column) for name, column in chosen.series if name in fields]
         chosen = Layout(series, None, chosen.taken)
     columns = [column for _, column in chosen.series]
     decimal = decimal or _decimal(body, columns, sheet)
     values = np.empty((len(columns), len(body)))
+    cells = dict(body.items())
     for target, column in zip(values, columns, strict=True):
-        target[:] = numbers.parse(body[column], table.names[column], decimal, hints.na_values)
+        target[:] = numbers.parse(cells[column], table.names[column], decimal, hints.na_values)
     if presumed and chosen.labels is None:
         _check_presumed_point(values.T, body.index)
 
@@ -158,5 +173,7 @@ def read_table(source: Any, stem: str, hints: Hints) -> Table:
         left_out = ", ".join(map(repr, chosen.left_out[:8]))
         doubts.append(f"columns of text or volumes were left out: {left_out}")
     if sheet.code_page and not "".join(prices.columns).isascii():
-        doubts.append(f"it is not UTF-8, so names were read as {sheet.code_page}; encoding= changes that")
+        doubts.append(
+            f"it is not UTF-8, so names were read as {sheet.code_page}; encoding= changes that"
+        )
     return Table(prices, chosen.taken, doubts)

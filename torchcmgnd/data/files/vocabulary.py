@@ -5,10 +5,12 @@ import unicodedata
 from functools import lru_cache
 
 
-def plain(text: object) -> str:
+@lru_cache(maxsize=2**14)
+def plain(text: str) -> str:
     """Lower-case words without accents or punctuation."""
-    letters = unicodedata.normalize("NFKD", str(text).casefold().replace("ł", "l").replace("ø", "o"))
-    letters = "".join(c for c in letters if not unicodedata.combining(c))
+    letters = unicodedata.normalize("NFKD", text.casefold().replace("ł", "l").replace("ø", "o"))
+    if not letters.isascii():
+        letters = "".join(c for c in letters if not unicodedata.combining(c))
     return " ".join(re.findall(r"[^\W_]+", letters))
 
 
@@ -35,10 +37,13 @@ _FIELDS = {
         "slotkoers, laatste, zamknięcie, kurs zamknięcia, ostatnio, stängning, stängningskurs,"
         "slutkurs, senaste, lukkekurs, sluttkurs, päätöskurssi, závěr, záró, закрытие"
     ),
-    PRICE: _words("price, prc, nav, value, kurs, preis, cours, prix, precio, prezzo, preço, koers, cena"),
+    PRICE: _words(
+        "price, prc, nav, value, kurs, preis, cours, prix, precio, prezzo, preço, koers, cena"
+    ),
     OTHER: _words(
         "open, high, low, open price, high price, low price, opening price, adj open, adj high,"
-        "adj low, px open, px high, px low, change, chg, prev close, previous close, vwap, dividends,"
+        "adj low, px open, px high, px low, change, chg, prev close, previous close, vwap,"
+        "dividends,"
         "stock splits, capital gains, open int, erster, eröffnung, eröffnungskurs, hoch, tief,"
         "höchst, tiefst, tageshoch, tagestief, ouv, ouverture, haut, bas, plus haut, plus bas,"
         "variation, apertura, máximo, mínimo, máx, mín, massimo, abertura, máxima, mínima, var,"
@@ -57,14 +62,16 @@ _LABELS = _words(
     "ticker, symbol, series, stock, name, code, id, isin, ric, wkn, permno, asset, instrument,"
     "security, company, symbole, simbolo, titre, titolo, aktie, valeur, walor"
 )
-_UNIT = re.compile(r"[(\[].*?[)\]]|\b(in )?(EUR|USD|GBP|CHF|PLN|SEK|NOK|DKK)\b|^\d\. ", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[(\[].*?[)\]]|\b(in )?(EUR|USD|GBP|CHF|PLN|SEK|NOK|DKK)\b|^\d\. ", re.IGNORECASE
+)
 
 
 def _key(name: str) -> str:
     return plain(name).replace(" ", "")
 
 
-@lru_cache(maxsize=1024)
+@lru_cache(maxsize=2**14)
 def field(name: str) -> int | None:
     """Tell which field of a price table a name stands for, if any."""
     keys = _key(name), _key(_UNIT.sub("", name))
@@ -74,7 +81,9 @@ def field(name: str) -> int | None:
 def split_field(name: str) -> tuple[str, str] | None:
     """Split a name such as ``AAPL.Close`` or ``Adj Close AAPL`` into its series and its field."""
     marks = [m.span() for m in re.finditer(r"[ ._:|-]+", name)][:8]
-    pairs = [(name[:a], name[b:]) for a, b in marks] + [(name[b:], name[:a]) for a, b in marks[::-1]]
+    pairs = [(name[:a], name[b:]) for a, b in marks] + [
+        (name[b:], name[:a]) for a, b in marks[::-1]
+    ]
     return next((pair for pair in pairs if pair[0] and field(pair[1]) is not None), None)
 
 
