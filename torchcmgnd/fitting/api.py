@@ -144,7 +144,8 @@ def fit(
         Frequency weights: one series for all, or one for each.
     nu_penalty : float, optional
         Strength of the family's penalty on the shape, which for the GND acts above 2. By default
-        1, and 0 for ``"ecm"``. 0 is plain maximum likelihood.
+        1, and 0 for ``"ecm"``. 0 is plain maximum likelihood: it also turns off the preference,
+        with three or more components, for optima that give each component a cluster.
     ties : {"auto", "spread", "none"}
         Whether to spread repeated values over their tick and discount stale ones. ``"auto"`` does
         so once one value holds 2.5% of a series; ``"none"`` keeps the plain likelihood.
