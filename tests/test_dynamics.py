@@ -136,6 +136,9 @@ def test_new_days_are_filtered_without_looking_ahead(returns):
     changed = fit.filter(new.mask(np.arange(400).reshape(200, 2) == 200, -9.0)).value_at_risk(0.01)
     assert_allclose(changed.iloc[:101], var.iloc[:101], rtol=1e-10)
     assert changed.iloc[101, 0] > var.iloc[101, 0]
+    with pytest.warns(tc.DataWarning, match="'S1'.*infinite"):
+        partly = fit.filter(new.assign(S1=np.inf)).value_at_risk(0.01)
+    assert_allclose(partly, var.assign(S1=np.nan))
     with pytest.raises(ValueError, match="restart=True"):
         fit.filter(old)
 

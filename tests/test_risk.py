@@ -68,5 +68,6 @@ def test_backtest_aligns_and_survives_no_breach(panel):
     ]
     assert_allclose(table["kupiec"][2], -1600 * np.log(0.95))
     assert "positive loss" in table["note"][1]
+    assert backtest(panel["A"].iloc[:100], var["A"].iloc[:100], 0.05)["n_obs"][0] == 0
     with pytest.raises(ValueError, match="900 returns but 2 forecasts"):
         backtest(panel["A"], [1.0, 2.0], 0.05)

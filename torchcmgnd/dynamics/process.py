@@ -1,7 +1,9 @@
 """A score-driven mixture with given parameters: filtering and simulation."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..data.samples import Sample, as_samples, describe, labelled, padded
+from ..data.returns import listed
+from ..data.samples import Sample, as_samples, labelled, padded
 from ..distributions import Mixture
 from ..distributions.location_scale import as_tensors
 from ..fitting.api import candidate
@@ -20,7 +23,7 @@ from ..model.derivatives import autograd_enabled, to_theta
 from ..model.families import FamilyLike
 from ..model.family import Family, domain, has_free_shape, mixture
 from ..model.index_map import NU, ROWS
-from ..status import Status
+from ..status import DataWarning, Status
 from . import filters
 from .estimation import as_days
 from .paths import Dynamic, paths_of
@@ -112,6 +115,20 @@ class Filtered:
         return f"<Filtered: {len(self._parameters) - 1} days x {len(self._samples)} series>"
 
 
+def _new_days(samples: Sequence[Sample]) -> np.ndarray:
+    """Stack the series as (S, T). A bad one is an error alone, and all NaN in a batch."""
+    bad = [np.isinf(s.values).any() or s.problem is Status.NOT_NUMERIC for s in samples]
+    if any(bad):
+        names = [sample.name for sample in compress(samples, bad)]
+        message = f"cannot filter {listed(names)}: it holds text or infinite values"
+        if all(bad):
+            raise ValueError(message)
+        warnings.warn(f"{message}, so its forecasts are NaN", DataWarning, stacklevel=4)
+    x = padded([sample.values for sample in samples], np.nan)
+    x[bad] = np.inf
+    return x
+
+
 def run_filter(
     recursion: Recursion,
     c: Coefficients,
@@ -126,13 +143,7 @@ def run_filter(
         one_of("method", method, ("parallel", "loop"))
     ]
     if treated is None:
-        for sample in samples:
-            if np.isinf(sample.values).any() or sample.problem is Status.NOT_NUMERIC:
-                raise ValueError(
-                    f"cannot filter {describe(sample.name)}: "
-                    f"{(sample.problem or Status.INFINITE).advice}"
-                )
-        x = padded([sample.values for sample in samples], np.nan)
+        x = _new_days(samples)
         treated = x, np.ones_like(x)
     if treated[0].shape[1] == 0:
         raise ValueError("there are no observations to filter")
@@ -140,7 +151,8 @@ def run_filter(
         c = Coefficients(*(t.detach() for t in c))
     with autograd_enabled():
         days, first = as_days(*treated, c.loc), first.clone()[..., None]
-        rows = (torch.cat(c, 1).isfinite().all(1) & first.isfinite().all(1)).nonzero()[:, 0]
+        sound = torch.cat([*c, first], 1).isfinite().all(1)[:, 0]
+        rows = (sound & sound.new_tensor(~np.isinf(treated[0]).any(1))).nonzero()[:, 0]
         path = first.new_full((*first.shape[:2], days.x.shape[1] + 1), torch.nan)
         if len(rows):
             path = path.index_copy(

@@ -10,6 +10,12 @@ from ..data.samples import Sample, as_samples, describe, pair_up
 from ..status import Status
 
 
+def _alignable(a: pd.Index | None, b: pd.Index | None) -> bool:
+    if a is None or b is None or a.equals(b):
+        return False
+    return all(isinstance(index, pd.DatetimeIndex) for index in (a, b)) or a.isin(b).any()
+
+
 def paired(returns: Any, value_at_risk: Any, axis: int = 0) -> list[tuple[Sample, np.ndarray]]:
     """Give each series of returns its forecasts: by name and date if both have them."""
     samples = as_samples(returns, axis=axis, in_time_order=True)[0]
@@ -20,12 +26,8 @@ def paired(returns: Any, value_at_risk: Any, axis: int = 0) -> list[tuple[Sample
     forecasts = [forecasts[i] for i in positions]
     pairs = []
     for sample, forecast in zip(samples, forecasts, strict=True):
-        values, dated = forecast.values, sample.index is not None and forecast.index is not None
-        if (
-            dated
-            and not sample.labels.equals(forecast.labels)
-            and sample.labels.isin(forecast.labels).any()
-        ):
+        values = forecast.values
+        if _alignable(sample.index, forecast.index):
             values = pd.Series(values, forecast.index).reindex(sample.index).to_numpy()
         elif Status.NOT_NUMERIC in (sample.problem, forecast.problem):
             values = np.full(len(sample.values), np.nan)
