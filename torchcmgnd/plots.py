@@ -113,7 +113,7 @@ def criteria(selection: Selection, series: Any = None, ax: "Axes | None" = None)
         The name of the series, where there are several.
     ax : Axes, optional
     """
-    table, names = selection.table, selection._batches[0].names
+    table, names = selection._ranked[0], selection._batches[0].names
     if series is None and len(names) == 1:
         series = names[0]
     if series not in names:
@@ -207,10 +207,8 @@ def paths(fit: DynamicFit, ax: "Axes | None" = None, *, parameter: str | None = 
         raise ValueError(f"parameter must be weight, loc, scale or nu, got {parameter!r}")
     ax, days = _axes(ax, 8), _days(sample)
     if parameter is None:
-        mean, spread = (
-            to_numpy(fit.filtered.distribution.mean),
-            2 * fit.filtered.volatility.to_numpy(),
-        )
+        mean = to_numpy(fit.filtered.distribution.mean)
+        spread = 2 * fit.filtered.volatility.to_numpy()
         ax.plot(days, sample.values, color="0.7", linewidth=0.5, label="return")
         ax.plot(days, mean + spread, color="C0", linewidth=1, label="two standard deviations")
         ax.plot(days, mean - spread, color="C0", linewidth=1)

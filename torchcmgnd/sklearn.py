@@ -62,12 +62,10 @@ class ConstrainedMixture(DensityMixin, BaseEstimator):
     ) -> None:
         self.n_components, self.constraints, self.family = n_components, constraints, family
         self.method, self.n_starts, self.nu_penalty, self.ties = method, n_starts, nu_penalty, ties
-        self.tol, self.max_iter, self.random_state, self.device = (
-            tol,
-            max_iter,
-            random_state,
-            device,
-        )
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.device = device
 
     def _column(self, X: Any, reset: bool = False) -> np.ndarray:
         if not reset:

@@ -41,13 +41,20 @@ class Status(str, Enum):
     @property
     def usable(self) -> bool:
         """Whether there are estimates that have not collapsed."""
-        return self in (Status.CONVERGED, Status.SHAPE_AT_BOUND, Status.NOT_CONVERGED)
+        return self in (*AT_OPTIMUM, Status.NOT_CONVERGED)
 
     def __str__(self) -> str:
         return str(self.value)
 
     def __repr__(self) -> str:
         return f"<{self.value}: {self.advice}>"
+
+
+AT_OPTIMUM = (Status.CONVERGED, Status.SHAPE_AT_BOUND)
+
+
+def explained(status: Status) -> str:
+    return f"{status}: {status.advice}"
 
 
 _ADVICE = {

@@ -127,7 +127,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = arguments.parser().parse_args(argv)
     if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(
-            errors="backslashreplace"
-        )  # names may not fit the console's code page
+        # Names may not fit the console's code page.
+        sys.stdout.reconfigure(errors="backslashreplace")
     return guarded(lambda: _run(args))

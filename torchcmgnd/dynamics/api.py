@@ -15,7 +15,7 @@ from ..model.constraints import Constraints
 from ..model.families import FamilyLike
 from ..model.index_map import SCALE
 from ..status import Status
-from .estimation import START, Job, estimate_dynamic, flatten, unflatten
+from .estimation import DYNAMICS, START, Job, estimate_dynamic, flatten, unflatten
 from .paths import Dynamic, paths_of
 from .recursion import Recursion
 from .result import DynamicFit
@@ -77,7 +77,7 @@ def fit_dynamic(
     warn_about_prices(samples, stacklevel=2)
 
     (static,), ties = estimate(samples, [model], replace(options, max_iter=500), runtime)
-    n_params = model.model.n_params + sum(2 + path.leverage for path in paths)
+    n_params = model.model.n_params + sum(path.n_params for path in paths)
     short = np.array([not s.problem and s.present.sum() < n_params for s in samples])
     static.fail(short, Status.TOO_FEW_OBSERVATIONS)
     dynamics = np.tile(np.array(START)[:, None], (len(samples), 1, len(paths)))
@@ -88,7 +88,7 @@ def fit_dynamic(
     levels, dynamics = unflatten(found.pop("numbers"), model.model.n_components)
     levels = np.where(np.isnan(model.model.values) | np.isnan(levels), levels, model.model.values)
     status = tuple(np.where(np.isnan(static.log_likelihood), static.status, found.pop("status")))
-    named = dict(zip(("alpha", "beta", "leverage"), np.moveaxis(dynamics, 1, 0), strict=True))
+    named = dict(zip(DYNAMICS, np.moveaxis(dynamics, 1, 0), strict=True))
     arrays = result_arrays(samples, runtime, parameters=levels, **named, **found)
     result = DynamicFit(model, options, single, tuple(samples), tuple(ties), status, arrays, paths)
     announce([result], stacklevel=2)

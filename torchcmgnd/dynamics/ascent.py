@@ -3,27 +3,23 @@
 import torch
 from torch import Tensor
 
-from ..solver.newton import adapted, secant, solve
+from ..solver.newton import adapted, damped_step, secant
 from .likelihood import Evaluation, Likelihood
 
 
 def _propose(
     likelihood: Likelihood, at: Evaluation, excess: Tensor, damping: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a step in the free values, its predicted gain, and where the model was indefinite."""
     scale = at.outer.diagonal(0, 1, 2)
     bounded = torch.where(
         at.gradient > 0, at.point >= likelihood.upper, at.point <= likelihood.lower
     )
-    moving = ~bounded & (scale > 0)
-    mask = moving[:, None] & moving[..., None]
     ridge = damping[:, None] * (scale + 1 / likelihood.reach**2) + 1e-8
-    safe = at.outer * mask + torch.diag_embed(ridge + ~moving)
-    step, indefinite = solve(safe + excess * mask, safe, at.gradient * moving)
-    slope = (at.gradient * step).sum(-1)
-    curvature = slope - (ridge * step * step).sum(-1)
-    shrink = 1 / (step.abs() / likelihood.reach).amax(-1).clamp_min(1)
-    return step * shrink[:, None], shrink * (slope - shrink * curvature / 2), indefinite
+
+    def length(step: Tensor) -> Tensor:
+        return (step.abs() / likelihood.reach).amax(-1)
+
+    return damped_step(at.derivatives(excess), bounded | ~(scale > 0), ridge, length)
 
 
 def climb(

@@ -22,7 +22,8 @@ from .ascent import climb
 from .likelihood import Evaluation, Likelihood
 from .recursion import Days, Recursion
 
-START = (0.02, 0.97, 0.0)  # alpha, beta and leverage
+DYNAMICS = ("alpha", "beta", "leverage")
+START = (0.02, 0.97, 0.0)
 
 
 def in_time_order(samples: Sequence[Sample], ties: str) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +83,7 @@ class Panel:
         return self.likelihood.days.x.new_tensor(flatten(theta, dynamics))
 
     def numbers(self, point: Tensor) -> np.ndarray:
-        theta, dynamics = unflatten(to_numpy(point).copy(), self.k)
+        theta, dynamics = unflatten(to_numpy(point), self.k)
         levels = restore(theta, self.centre, self.spread)
         levels[:, WEIGHT] /= levels[:, WEIGHT].sum(-1, keepdims=True)
         dynamics[:, 1] = np.tanh(dynamics[:, 1])

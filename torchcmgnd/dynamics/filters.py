@@ -37,9 +37,8 @@ def looped(recursion: Recursion, c: Coefficients, days: Days, first: Tensor) -> 
     """Filter one day at a time from the state ``first``, of shape (S, P, 1)."""
     states, tracked = [first], any(t.requires_grad for t in c)
     for t in range(days.x.shape[1]):
-        following = recursion.step(c, states[-1], days.take(slice(None), slice(t, t + 1)), tracked)[
-            1
-        ]
+        day = days.take(slice(None), slice(t, t + 1))
+        _, following = recursion.step(c, states[-1], day, tracked)
         states.append(following if tracked else following.detach())
     return torch.cat(states, -1)
 

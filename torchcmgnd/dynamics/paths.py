@@ -17,6 +17,10 @@ class Path(NamedTuple):
     members: tuple[int, ...]
     leverage: bool
 
+    @property
+    def n_params(self) -> int:
+        return 2 + self.leverage
+
     def name(self, k: int) -> str:
         return ROWS[self.row] + ("" if len(self.members) == k else str(list(self.members)))
 

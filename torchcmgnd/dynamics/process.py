@@ -20,9 +20,9 @@ from ..fitting.options import one_of, resolve_seed, whole
 from ..fitting.units import to_numpy
 from ..model.constraints import Constraints
 from ..model.derivatives import autograd_enabled, to_theta
-from ..model.families import FamilyLike
+from ..model.families import FamilyLike, resolve_family
 from ..model.family import Family, domain, has_free_shape, mixture
-from ..model.index_map import NU, ROWS
+from ..model.index_map import columns_of
 from ..status import DataWarning, Status
 from . import filters
 from .estimation import as_days
@@ -52,7 +52,8 @@ class Filtered:
     Attributes
     ----------
     log_likelihood : Tensor of shape () or (series,)
-        The sum of `log_density`; differentiable in the parameters of a `ScoreDriven`.
+        The sum of `log_density`, with stale fitted days discounted. It is differentiable in the
+        parameters of a `ScoreDriven`.
     """
 
     _family: Family
@@ -93,12 +94,10 @@ class Filtered:
     @property
     def paths(self) -> pd.DataFrame:
         """Each day's weight1, ..., loc1, ..., scale1, ..., nu1, ...; in a batch, by series."""
-        rows = ROWS if self._family.shape else ROWS[:NU]
-        names = [f"{row}{k + 1}" for row in rows for k in range(self._parameters.shape[-1])]
-        values = to_numpy(self._parameters[:, :, : len(rows)].flatten(2))
+        parameters = to_numpy(self._parameters)
         frames = [
-            pd.DataFrame(values[: len(sample.values), i], sample.labels, names)
-            for i, sample in enumerate(self._samples)
+            pd.DataFrame(columns_of(self._family, parameters[: len(s.values), i]), s.labels)
+            for i, s in enumerate(self._samples)
         ]
         keys = pd.Index([sample.name for sample in self._samples], tupleize_cols=False)
         return frames[0] if self._single else pd.concat(frames, axis=1, keys=keys).sort_index()
@@ -139,9 +138,8 @@ def run_filter(
     treated: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Filtered:
     """Filter from the states ``first`` (S, P). A series without parameters gives NaN."""
-    run = {"parallel": filters.parallel, "loop": filters.looped}[
-        one_of("method", method, ("parallel", "loop"))
-    ]
+    looped = one_of("method", method, ("parallel", "loop")) == "loop"
+    run = filters.looped if looped else filters.parallel
     if treated is None:
         x = _new_days(samples)
         treated = x, np.ones_like(x)
@@ -181,10 +179,8 @@ def draw_paths(
         rows = first.isfinite().all(1).nonzero()[:, 0]
         c = Coefficients(*(t.detach()[rows] for t in c))
         # Independent paths take the place of days on the last axis.
-        state, draws = (
-            first[rows, :, None].expand(-1, -1, n_paths),
-            first.new_full(shape, torch.nan),
-        )
+        state = first[rows, :, None].expand(-1, -1, n_paths)
+        draws = first.new_full(shape, torch.nan)
         for day in range(n_days):
             x = mixture(recursion.family, parameters_at(recursion, c, state)).sample((), generator)
             draws[day, :, rows] = x
@@ -229,7 +225,7 @@ class ScoreDriven:
         family: FamilyLike = "gnd",
         dynamic: Dynamic = "scale",
     ) -> None:
-        resolved = candidate(family, 1, None).family
+        resolved = resolve_family(family)
         if nu is None and has_free_shape(resolved):
             raise ValueError(f"the {resolved.name} family needs nu")
         nu = nu if has_free_shape(resolved) else domain(resolved).lower
@@ -248,10 +244,7 @@ class ScoreDriven:
             raise ValueError(
                 "weights must be positive and sum to 1, and scale and nu must be positive"
             )
-        wanted = np.where(
-            np.isnan(model.values), values.ravel()[model.source].reshape(4, -1), model.values
-        )
-        if not np.allclose(values, wanted, atol=0):
+        if not np.allclose(values, model.imposed(values[None])[0], atol=0):
             raise ValueError(f"the parameters don't meet the constraints {constraints}")
         c = self._coefficients(1)
         if not ((c.beta.abs() < 1) & (c.alpha + c.leverage).isfinite()).all():

@@ -17,12 +17,10 @@ from ..fitting.uncertainty import critical_value
 from ..fitting.units import to_numpy
 from ..model.index_map import ROWS
 from . import uncertainty
-from .estimation import Job, flatten, in_time_order
+from .estimation import DYNAMICS, Job, flatten, in_time_order
 from .paths import Path
 from .process import Filtered, coefficients_of, draw_paths, parameters_at, run_filter
 from .recursion import Coefficients, Recursion
-
-_DYNAMICS = ("alpha", "beta", "leverage")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,11 +40,11 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
 
     @property
     def _coefficients(self) -> Coefficients:
-        return coefficients_of(*(self._arrays[name] for name in ("parameters", *_DYNAMICS)))
+        return coefficients_of(*(self._arrays[name] for name in ("parameters", *DYNAMICS)))
 
     @property
     def _numbers(self) -> np.ndarray:
-        dynamics = torch.stack([self._arrays[name] for name in _DYNAMICS], 1)
+        dynamics = torch.stack([self._arrays[name] for name in DYNAMICS], 1)
         return flatten(to_numpy(self._arrays["parameters"]), to_numpy(dynamics))
 
     def _job(self, runtime: Runtime) -> Job:
@@ -62,7 +60,7 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
     @property
     def n_params(self) -> int:
         """Number of free parameters, the dynamic ones included."""
-        return self._candidate.model.n_params + sum(2 + path.leverage for path in self._paths)
+        return self._candidate.model.n_params + sum(path.n_params for path in self._paths)
 
     @property
     def alpha(self) -> Tensor:
@@ -80,9 +78,8 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         return self._each(self._arrays["leverage"])
 
     def _next_parameters(self) -> Tensor:
-        return parameters_at(self._recursion, self._coefficients, self._arrays["state"][..., None])[
-            0
-        ]
+        state = self._arrays["state"][..., None]
+        return parameters_at(self._recursion, self._coefficients, state)[0]
 
     def _forecast(self) -> Mixture:
         return self._mixture(self._next_parameters())
@@ -96,10 +93,8 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
     def filtered(self) -> Filtered:
         """The one-step-ahead forecasts for the fitted observations."""
         samples = [replace(s, values=s.values * np.nan) if s.problem else s for s in self._samples]
-        first, treated = (
-            torch.zeros_like(self._arrays["state"]),
-            in_time_order(samples, self._options.ties),
-        )
+        first = torch.zeros_like(self._arrays["state"])
+        treated = in_time_order(samples, self._options.ties)
         return run_filter(
             self._recursion, self._coefficients, first, samples, self._single, treated=treated
         )
@@ -212,7 +207,7 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
     def _estimate_columns(self) -> dict[str, np.ndarray]:
         dynamics = {
             f"{name}{p + 1}": to_numpy(self._arrays[name][:, p])
-            for name in _DYNAMICS
+            for name in DYNAMICS
             for p, path in enumerate(self._paths)
             if name != "leverage" or path.leverage
         }

@@ -15,10 +15,9 @@ from ..fitting.replicates import lost_note, usable_rows
 from ..fitting.units import to_numpy
 from ..model.index_map import LOC, WEIGHT
 from ..model.relabelling import aligned
-from ..solver.covariance import covariance, logit_weight_variance
-from ..status import Status
+from ..solver.covariance import coordinate_errors, covariance
 from .ascent import information
-from .estimation import Job, Panel, estimate_dynamic, flatten, unflatten
+from .estimation import DYNAMICS, Job, Panel, estimate_dynamic, flatten, unflatten
 from .process import draw_paths
 
 if TYPE_CHECKING:
@@ -37,10 +36,7 @@ def _errors(job: Job, sandwich: bool, samples: list[Sample], numbers: np.ndarray
     inverse = covariance(
         information(likelihood, at, panel.rows), active, at.outer if sandwich else None
     )
-    full = likelihood.ties @ inverse @ likelihood.ties.mT
-    variance = full.diagonal(0, 1, 2).clone()
-    variance[:, :k] = logit_weight_variance(at.point[:, :k], full[:, :k, :k])
-    errors = to_numpy(variance.clamp_min(0).sqrt())
+    errors = to_numpy(coordinate_errors(inverse, likelihood.ties, at.point[:, :k]))
     errors[:, LOC * k : (LOC + 1) * k] *= panel.spread[:, None]
     return errors
 
@@ -68,9 +64,7 @@ def asymptotic(fit: "DynamicFit", sandwich: bool, z: float, runtime: Runtime) ->
     figures = np.array([(a, b * (1 - beta**2), c), *ends]).swapaxes(1, 2)
     notes = np.where(of_dynamics == 0, _AT_BOUND, "").astype(object)
     notes[np.isnan(of_dynamics)] = uncertainty.SINGULAR
-    for row, status in enumerate(fit._status):
-        if status not in (Status.CONVERGED, Status.SHAPE_AT_BOUND):
-            notes[row] = f"{status}: {status.advice}"
+    uncertainty.note_statuses(fit, notes)
     figures[:, notes != ""] = np.nan
     return _joined(fit, static, figures, notes)
 
@@ -81,13 +75,12 @@ def bootstrap(
     """Tabulate percentile intervals from refits of simulated series."""
     numbers, k, job = fit._numbers, fit.n_components, fit._job(runtime)
     figures = np.full((3, *numbers.shape), np.nan)
-    notes = np.array([[f"{s}: {s.advice}"] * numbers.shape[1] for s in fit._status], dtype=object)
+    notes = np.empty(numbers.shape, dtype=object)
+    uncertainty.note_statuses(fit, notes)
     for row in usable_rows(fit):
         own, name = fit._pick(row), fit.names[row]
-        first, own_seed = (
-            torch.zeros_like(own._arrays["state"]),
-            seed + zlib.crc32(str(name).encode()),
-        )
+        first = torch.zeros_like(own._arrays["state"])
+        own_seed = seed + zlib.crc32(str(name).encode())
         draws = draw_paths(job.recursion, own._coefficients, first, int(own.n_obs), count, own_seed)
         samples = [checked(name, x) for x in to_numpy(draws[..., 0]).T]
         start = np.where([[s.problem is None] for s in samples], numbers[row], np.nan)
@@ -98,9 +91,7 @@ def bootstrap(
             levels, dynamics = unflatten(sound, k)
             if all(len(path.members) == k and path.row != WEIGHT for path in fit._paths):
                 levels = aligned(job.model, levels, unflatten(numbers, k)[0][row])
-            sound = flatten(levels, dynamics)
-            figures[0, row] = sound.std(0, ddof=1)
-            figures[1:, row] = np.quantile(sound, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            figures[:, row] = uncertainty.percentiles(flatten(levels, dynamics), level)
     of_levels, of_dynamics = (
         np.stack(t) for t in zip(*(unflatten(f, k) for f in figures), strict=True)
     )
@@ -116,7 +107,7 @@ def _joined(
     names, per_series, rows = fit.names, len(static) // len(fit), []
     for s, i, p in np.ndindex(estimates.shape):
         if i < 2 or fit._paths[p].leverage:
-            label = ("alpha", "beta", "leverage")[i]
+            label = DYNAMICS[i]
             rows.append(
                 (s, names[s], label, p, estimates[s, i, p], *figures[:, s, i, p], notes[s, i, p])
             )

@@ -89,8 +89,7 @@ def _fit_group(
     n_iter = to_numpy(solution.problems.n_iter).reshape(shape)
     everything, results = data.parameters(theta), []
     for m, model in enumerate(models):
-        tied = everything[:, m].reshape(shape[0], -1)[:, model.source].reshape(shape[0], 4, -1)
-        parameters = in_canonical_order(model, np.where(np.isnan(model.values), tied, model.values))
+        parameters = in_canonical_order(model, model.imposed(everything[:, m]))
         result = Estimates(
             parameters, log_likelihood[:, m], entropy[:, m], n_iter[:, m], status[:, m]
         )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..data.returns import listed
 from ..data.samples import describe
-from ..status import FitWarning, Status
+from ..status import FitWarning, Status, explained
 from .result import Result, tally
 
 _SHOWN = 60  # series in a batch's summary
@@ -29,7 +29,7 @@ def _cell(estimate: float, error: float, note: str) -> str:
 
 def advice(statuses: Sequence[Status]) -> list[str]:
     """One line for each kind of trouble."""
-    return [f"{s}: {s.advice}" for s in dict.fromkeys(statuses) if s is not Status.CONVERGED]
+    return [explained(s) for s in dict.fromkeys(statuses) if s is not Status.CONVERGED]
 
 
 def summary(result: Result, standard_errors: Callable[[], pd.DataFrame]) -> str:
@@ -50,7 +50,7 @@ def summary(result: Result, standard_errors: Callable[[], pd.DataFrame]) -> str:
     name, status = result.names[0], result.status
     lines = [
         ("" if name is None else f"{name}: ") + result._title(),
-        f"status          {status}: {status.advice}",
+        f"status          {explained(status)}",
     ]
     if result.log_likelihood.isnan():
         return Text("\n".join(lines))

@@ -17,7 +17,7 @@ from ..data.samples import Sample
 from ..data.ties import Ties
 from ..distributions import Mixture
 from ..model.constraints import Constraints
-from ..status import Status
+from ..status import AT_OPTIMUM, Status
 from . import storage
 from .engine import Candidate
 from .options import Options, Runtime
@@ -93,7 +93,7 @@ class Result(storage.Storable):
     @property
     def converged(self) -> Tensor:
         """Whether the search ended at an optimum that has not collapsed."""
-        good = [s in (Status.CONVERGED, Status.SHAPE_AT_BOUND) for s in self._status]
+        good = [s in AT_OPTIMUM for s in self._status]
         return self._each(self._like(good, torch.bool))
 
     @property

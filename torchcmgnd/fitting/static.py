@@ -14,7 +14,7 @@ from ..data.ties import Ties
 from ..distributions import GNDMixture, Mixture
 from ..model.families import GND
 from ..model.family import mixture
-from ..model.index_map import LOC, NU, ROWS, SCALE, WEIGHT
+from ..model.index_map import LOC, NU, SCALE, WEIGHT, columns_of
 from ..status import Status
 from . import reports, uncertainty
 from .engine import Candidate, Estimates
@@ -76,10 +76,7 @@ class Mixed(Result):
         return mixture(self._candidate.family, parameters)
 
     def _estimate_columns(self) -> dict[str, np.ndarray]:
-        parameters = to_numpy(self._arrays["parameters"])
-        rows = ROWS if self._candidate.family.shape else ROWS[:NU]
-        components = range(self.n_components)
-        return {f"{n}{k + 1}": parameters[:, i, k] for i, n in enumerate(rows) for k in components}
+        return columns_of(self._candidate.family, to_numpy(self._arrays["parameters"]))
 
     def _matching(self, x: Any, axis: int, in_time_order: bool = False) -> list[Sample]:
         """Pair new data with the fitted series: by name if it has names, else by position."""

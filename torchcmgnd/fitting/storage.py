@@ -159,9 +159,8 @@ def _decode(content: dict[str, Any], families: dict[str, Family], device: torch.
         model = IndexMap.build(Constraints(*entry["groups"], fixed=fixed), k, family)  # type: ignore[misc]
         arrays = {name: encoding.decode_array(array) for name, array in entry["arrays"].items()}
         status = tuple(map(Status, entry["status"]))
-        if {len(status), *map(len, arrays.values())} != {len(samples)} or arrays[
-            "parameters"
-        ].shape[1:] != (4, k):
+        lengths = {len(status), *map(len, arrays.values())}
+        if lengths != {len(samples)} or arrays["parameters"].shape[1:] != (4, k):
             raise ValueError("its arrays don't match its series")
         if device.type == "mps":
             arrays = {

@@ -10,10 +10,10 @@ import torch
 from ..data.batch import Batch
 from ..data.samples import Sample
 from ..model.family import domain
-from ..model.index_map import LOC, NU, ROWS, WEIGHT
+from ..model.index_map import LOC, NU, WEIGHT, rows_of
 from ..model.relabelling import aligned
 from ..solver.covariance import standard_errors
-from ..status import Status
+from ..status import AT_OPTIMUM, explained
 from . import chunks, replicates
 from .engine import Candidate
 from .options import Options, Runtime, one_of, resolve_seed, whole
@@ -45,6 +45,19 @@ def wald(parameters: np.ndarray, errors: np.ndarray, z: float) -> np.ndarray:
     return np.stack([error, *ends])
 
 
+def note_statuses(result: Result, notes: np.ndarray) -> None:
+    """Overwrite the notes (series, ...) of each series whose fit is not at an optimum."""
+    for row, status in enumerate(result._status):
+        if status not in AT_OPTIMUM:
+            notes[row] = explained(status)
+
+
+def percentiles(draws: np.ndarray, level: float) -> np.ndarray:
+    """Turn replicates on the first axis into std_error, lower and upper."""
+    ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    return np.stack([draws.std(0, ddof=1), *ends])
+
+
 def theory_notes(result: Result, figures: np.ndarray) -> np.ndarray:
     """Blank the figures (3, series, 4, K) that asymptotic theory doesn't support, and say why."""
     family, model = result._candidate
@@ -56,9 +69,7 @@ def theory_notes(result: Result, figures: np.ndarray) -> np.ndarray:
         notes[:, LOC][(nu <= family.cusp) @ shares_location] = CUSP
     shape = domain(family)
     notes[:, NU][(nu <= shape.lower * 1.0001) | (nu >= shape.upper / 1.0001)] = BOUND
-    for row, status in enumerate(result._status):
-        if status not in (Status.CONVERGED, Status.SHAPE_AT_BOUND):
-            notes[row] = f"{status}: {status.advice}"
+    note_statuses(result, notes)
     figures[:, notes != ""] = np.nan
     return notes
 
@@ -70,7 +81,7 @@ def tidy(result: Result, figures: np.ndarray, notes: np.ndarray) -> pd.DataFrame
     fixed = np.isfinite(model.values) & np.isfinite(parameters)
     fixed[:, WEIGHT] = np.isfinite(parameters[:, WEIGHT]) & (model.n_components == 1)
     figures = np.where(fixed, np.stack([0 * parameters, parameters, parameters]), figures)
-    rows = ROWS if family.shape else ROWS[:NU]
+    rows = rows_of(family)
     columns = (parameters, *figures, np.where(fixed, "fixed", notes))
     names = ("estimate", "std_error", "lower", "upper", "note")
     k = model.n_components
@@ -122,7 +133,7 @@ def _bootstrap(
     parameters = to_numpy(result._arrays["parameters"])
     figures = np.full((3, *parameters.shape), np.nan)
     notes = np.empty(parameters.shape, dtype=object)
-    notes[:] = np.array([f"{s}: {s.advice}" for s in result._status], dtype=object)[:, None, None]
+    note_statuses(result, notes)
     for rows, samples in replicates.draw(
         result, replicates.usable_rows(result), scheme, count, seed, length
     ):
@@ -132,8 +143,7 @@ def _bootstrap(
             notes[row] = replicates.lost_note(sound.sum(), count)
             if sound.sum() >= max(2, count / 2):
                 own = aligned(result._candidate.model, own[sound], parameters[row])
-                figures[0, row] = own.std(0, ddof=1)
-                figures[1:, row] = np.quantile(own, [(1 - level) / 2, (1 + level) / 2], axis=0)
+                figures[:, row] = percentiles(own, level)
     return figures, notes
 
 

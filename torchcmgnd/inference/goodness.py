@@ -55,15 +55,11 @@ def goodness_of_fit(
         (which weighs the tails most), Cramér-von Mises and Kolmogorov-Smirnov.
     """
     require_fit(fit)
-    count, runtime = (
-        whole("n_replicates", n_replicates),
-        fit._runtime(executor=executor, progress=progress),
-    )
-    notes, family, parameters = (
-        status_notes(fit),
-        fit._candidate.family,
-        to_numpy(fit._arrays["parameters"]),
-    )
+    count = whole("n_replicates", n_replicates)
+    runtime = fit._runtime(executor=executor, progress=progress)
+    notes = status_notes(fit)
+    family = fit._candidate.family
+    parameters = to_numpy(fit._arrays["parameters"])
     statistic, p = np.full((2, len(fit), len(_TESTS)), np.nan)
     testable = np.flatnonzero(notes == "").tolist()
     for rows, samples in replicates.draw(fit, testable, "parametric", count, resolve_seed(seed)):

@@ -119,10 +119,8 @@ def bootstrap_likelihood_ratio_test(
     statistic, count = _statistic(null, alternative), whole("n_replicates", n_replicates)
     if null.n_components > alternative.n_components:
         raise ValueError("give the fit with fewer components first, as the null")
-    notes, runtime = (
-        status_notes(null, alternative),
-        null._runtime(executor=executor, progress=progress),
-    )
+    notes = status_notes(null, alternative)
+    runtime = null._runtime(executor=executor, progress=progress)
     p, kept = np.full(len(null), np.nan), np.zeros(len(null), dtype=int)
     testable = np.flatnonzero(notes == "").tolist()
     for rows, samples in replicates.draw(null, testable, "parametric", count, resolve_seed(seed)):

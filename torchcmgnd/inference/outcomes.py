@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..fitting.static import Fit
+from ..fitting.uncertainty import note_statuses
 
 
 def require_fit(*fits: object) -> None:
@@ -15,8 +16,7 @@ def status_notes(*fits: Fit) -> np.ndarray:
     """For each series, why it can't be tested; empty where all its fits converged."""
     notes = np.full(len(fits[0]), "", dtype=object)
     for fit in fits:
-        for row in np.flatnonzero(~fit.converged.reshape(-1).cpu().numpy()):
-            notes[row] = f"{fit._status[row]}: {fit._status[row].advice}"
+        note_statuses(fit, notes)
     return notes
 
 

@@ -18,6 +18,17 @@ Groups = tuple[int, ...]
 Values = tuple[float | None, ...]
 
 
+def rows_of(family: Family) -> tuple[str, ...]:
+    """The rows that a family reports: all but nu, where it has no shape."""
+    return ROWS if family.shape else ROWS[:NU]
+
+
+def columns_of(family: Family, parameters: np.ndarray) -> dict[str, np.ndarray]:
+    """Split ``(n, 4, K)`` into columns named weight1, ..., loc1, ..., and so on."""
+    rows, components = enumerate(rows_of(family)), range(parameters.shape[-1])
+    return {f"{name}{k + 1}": parameters[:, i, k] for i, name in rows for k in components}
+
+
 class IdenticalComponentsError(ValueError):
     """The constraints leave two components with nothing to tell them apart."""
 
@@ -81,6 +92,11 @@ class IndexMap:
     @cached_property
     def n_params(self) -> int:
         return int(self.free.sum()) - 1  # the weights sum to one
+
+    def imposed(self, parameters: np.ndarray) -> np.ndarray:
+        """Return ``(n, 4, K)`` with each group at its first member's value, or at its fixed one."""
+        tied = parameters.reshape(len(parameters), -1)[:, self.source].reshape(parameters.shape)
+        return np.where(np.isnan(self.values), tied, self.values)
 
     def permuted(self, order: Sequence[int]) -> "IndexMap":
         """Return the model whose component ``i`` is this model's component ``order[i]``."""

@@ -1,7 +1,7 @@
 """Fits on rolling windows, all in one batch."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,7 @@ from ..fitting.result import tally
 from ..model.constraints import Constraints
 from ..model.families import FamilyLike
 from ..model.family import Family, mixture
-from ..model.index_map import NU, ROWS
+from ..model.index_map import columns_of
 from ..status import FitWarning, Status
 
 
@@ -45,22 +45,20 @@ class Rolling:
         )
         return mixture(self._family, torch.as_tensor(parameters[windows], device="cpu"))
 
-    def _by_day(self, of_window: Callable[[int], Any]) -> Any:
+    def _by_day(self, values: Iterable[Tensor]) -> Any:
+        """Lay out each window's figure, or its figures for the days that it forecasts."""
         rows = [np.full(len(sample.values), np.nan) for sample in self._samples]
-        for window, (series, days) in enumerate(self._windows):
-            rows[series][days] = of_window(window)
+        for (series, days), own in zip(self._windows, values, strict=True):
+            rows[series][days] = own.numpy()
         return labelled(self._samples, rows, self._single)
-
-    def _spread(self, values: Tensor) -> Any:
-        return self._by_day(values.numpy().__getitem__)
 
     def value_at_risk(self, alpha: float) -> Any:
         """Return each day's value at risk at the lower tail's probability ``alpha``."""
-        return self._spread(self._mixture(slice(None)).value_at_risk(float(alpha)))
+        return self._by_day(self._mixture(slice(None)).value_at_risk(float(alpha)))
 
     def expected_shortfall(self, alpha: float) -> Any:
         """Return each day's expected shortfall at the lower tail's probability ``alpha``."""
-        return self._spread(self._mixture(slice(None)).expected_shortfall(float(alpha)))
+        return self._by_day(self._mixture(slice(None)).expected_shortfall(float(alpha)))
 
     @property
     def log_density(self) -> Any:
@@ -68,13 +66,12 @@ class Rolling:
         x = [self._samples[series].values[days] for series, days in self._windows]
         sizes = [len(own) for own in x]
         density = self._mixture(np.arange(len(x)).repeat(sizes)).log_prob(np.concatenate(x))
-        return self._by_day([part.numpy() for part in density.split(sizes)].__getitem__)
+        return self._by_day(density.split(sizes))
 
     @property
     def table(self) -> pd.DataFrame:
         """One row for each window: series, the first day forecast, status and estimates."""
-        estimates, rows = self._estimates, ROWS if self._family.shape else ROWS[:NU]
-        k = estimates.parameters.shape[-1]
+        estimates = self._estimates
         return pd.DataFrame(
             {
                 "series": [self._samples[series].name for series, _ in self._windows],
@@ -83,11 +80,7 @@ class Rolling:
                 ],
                 "log_likelihood": estimates.log_likelihood,
                 "status": [status.value for status in estimates.status],
-                **{
-                    f"{n}{j + 1}": estimates.parameters[:, i, j]
-                    for i, n in enumerate(rows)
-                    for j in range(k)
-                },
+                **columns_of(self._family, estimates.parameters),
             }
         )
 
@@ -132,10 +125,8 @@ def rolling(
     >>> int(forecasts.value_at_risk(0.01).count())
     100
     """
-    model, (options, runtime) = (
-        candidate(family, n_components, constraints),
-        split_keywords(data, keywords),
-    )
+    model = candidate(family, n_components, constraints)
+    options, runtime = split_keywords(data, keywords)
     window, step = whole("window", window, 2), whole("step", step)
     samples, single = as_samples(data, axis=axis, in_time_order=True)
     warn_about_prices(samples, stacklevel=2)

@@ -37,13 +37,21 @@ def at_bound(objective: Objective, theta: Tensor) -> Tensor:
     return (theta[..., NU, :] <= lower + 1e-5) | (theta[..., NU, :] >= upper - 1e-5)
 
 
-def logit_weight_variance(log_weights: Tensor, block: Tensor) -> Tensor:
+def _logit_weight_variance(log_weights: Tensor, block: Tensor) -> Tensor:
     """Variance of each weight's logit, from the covariance (P, K, K) of the log-weights."""
     k = log_weights.shape[-1]
     own = torch.eye(k, dtype=torch.bool, device=block.device)
     others = log_weights[:, None].masked_fill(own, -math.inf).softmax(-1)
     jacobian = own.to(block.dtype) - others if k > 1 else torch.zeros_like(block)
     return (jacobian @ block * jacobian).sum(-1)
+
+
+def coordinate_errors(inverse: Tensor, ties: Tensor, log_weights: Tensor) -> Tensor:
+    """Errors (P, D) from the free values' covariance; the first K are of the weights' logits."""
+    full, k = ties @ inverse @ ties.mT, log_weights.shape[-1]
+    variance = full.diagonal(0, 1, 2).clone()
+    variance[:, :k] = _logit_weight_variance(log_weights, full[:, :k, :k])
+    return variance.clamp_min(0).sqrt()
 
 
 def standard_errors(objective: Objective, theta: Tensor, data: Points, sandwich: bool) -> Tensor:
@@ -56,7 +64,5 @@ def standard_errors(objective: Objective, theta: Tensor, data: Points, sandwich:
     if sandwich:
         plain = Objective(objective.family, objective.models, objective.fixed, 0.0)
         meat = ties.mT @ plain.derivatives(theta, data, rows, second_order=False).outer @ ties
-    full = ties @ covariance(ties.mT @ (d.outer + d.excess) @ ties, active, meat) @ ties.mT
-    variance = full.diagonal(0, 1, 2).reshape(-1, 4, k).clone()
-    variance[:, WEIGHT] = logit_weight_variance(theta[:, WEIGHT], full[:, :k, :k])
-    return variance.clamp_min(0).sqrt()
+    inverse = covariance(ties.mT @ (d.outer + d.excess) @ ties, active, meat)
+    return coordinate_errors(inverse, ties, theta[:, WEIGHT]).view_as(theta)

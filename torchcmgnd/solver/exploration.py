@@ -16,7 +16,8 @@ from .starts import Starts, default_count
 
 def _allow_for_outliers(objective: Objective, problems: Problems, coarse: Points) -> Problems:
     """Lower the shapes of a start that a wild outlier makes hopeless: Newton steps would crawl."""
-    if coarse.x.abs().max() < 100:
+    wild = coarse.x.abs().amax(-1) >= 100
+    if not wild.any():
         return problems
     shifts = problems.theta.new_zeros(4, 4, objective.k)
     shifts[:, NU] = objective.tensor([[0.0], [-0.6], [-1.2], [-1.8]], shifts.dtype)
@@ -25,8 +26,7 @@ def _allow_for_outliers(objective: Objective, problems: Problems, coarse: Points
     values = objective.values(trials, coarse, problems.series)
     values[:, 0] += coarse.w.sum(-1)[problems.series]
     best = trials[torch.arange(len(trials), device=trials.device), values.argmax(-1)]
-    wild = (coarse.x.abs().amax(-1) >= 100)[problems.series, None, None]
-    return problems.at(torch.where(wild, best, problems.theta))
+    return problems.at(torch.where(wild[problems.series, None, None], best, problems.theta))
 
 
 def climb_briefly(

@@ -6,6 +6,7 @@ the manner of Levenberg and Marquardt plays the part of the trust region.
 """
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -63,24 +64,34 @@ def solve(preferred: Tensor, fallback: Tensor, vector: Tensor) -> tuple[Tensor, 
     return solution.nan_to_num(0.0, 0.0, 0.0), failed[0] > 0
 
 
-def _propose(objective: Objective, state: _State) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a step in the free values, its predicted gain, and where the Hessian is indefinite."""
-    lower, upper = objective.bounds.to(state.theta.dtype).flatten(1)
-    flat, gradient = state.theta.flatten(1), state.gradient
-    scale = state.outer.diagonal(0, 1, 2)
-    held = torch.where(gradient > 0, flat >= upper, flat <= lower) | (scale == 0)
-    moving = (~held).to(flat.dtype)
-    mask = moving[:, None] * moving[..., None]
-    damping = state.damping[:, None] * scale + 1e-8
-    safe = torch.diag_embed(damping + held).addcmul_(state.outer, mask)
-    step, indefinite = solve(safe.addcmul(state.excess, mask), safe, gradient * moving)
+def damped_step(
+    at: _State | Derivatives, held: Tensor, ridge: Tensor, length: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a step in the values not ``held``, its predicted gain, and where it was indefinite.
 
-    slope = (gradient * step).sum(-1)
-    curvature = slope - (damping * step * step).sum(-1)
-    size = step.view_as(state.theta).abs()
-    size[:, 1] /= state.theta[:, 2].exp().amax(-1, keepdim=True)
-    shrink = 1 / size.amax((1, 2)).clamp_min(1)
+    The step is shortened until its ``length`` is at most one.
+    """
+    moving = (~held).to(ridge.dtype)
+    mask = moving[:, None] * moving[..., None]
+    safe = torch.diag_embed(ridge + held).addcmul_(at.outer, mask)
+    step, indefinite = solve(safe.addcmul(at.excess, mask), safe, at.gradient * moving)
+    slope = (at.gradient * step).sum(-1)
+    curvature = slope - (ridge * step * step).sum(-1)
+    shrink = 1 / length(step).clamp_min(1)
     return step * shrink[:, None], shrink * (slope - shrink * curvature / 2), indefinite
+
+
+def _propose(objective: Objective, state: _State) -> tuple[Tensor, Tensor, Tensor]:
+    lower, upper = objective.bounds.to(state.theta.dtype).flatten(1)
+    flat, scale = state.theta.flatten(1), state.outer.diagonal(0, 1, 2)
+    held = torch.where(state.gradient > 0, flat >= upper, flat <= lower) | (scale == 0)
+
+    def length(step: Tensor) -> Tensor:
+        size = step.view_as(state.theta).abs()
+        size[:, 1] /= state.theta[:, 2].exp().amax(-1, keepdim=True)
+        return size.amax((1, 2))
+
+    return damped_step(state, held, state.damping[:, None] * scale + 1e-8, length)
 
 
 def secant(

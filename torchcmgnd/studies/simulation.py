@@ -15,6 +15,7 @@ from ..distributions import GNDMixture
 from ..fitting.api import select
 from ..fitting.options import one_of, whole
 from ..model.constraints import Constraints
+from ..status import AT_OPTIMUM
 
 LOCATIONS = {"low": (0.0, 10.0, 20.0), "medium": (0.0, 7.0, 14.0), "high": (0.0, 5.0, 10.0)}
 # In this study, C ties the second and third components only.
@@ -106,7 +107,7 @@ class Simulation:
     def _rmse(self, errors: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
         keys = [errors[key] for key in (*_CELL, "fitted")]
         table = (errors[columns] ** 2).groupby(keys, sort=False).mean() ** 0.5
-        unsound = ~errors["status"].isin(["converged", "shape_at_bound"])
+        unsound = ~errors["status"].isin([status.value for status in AT_OPTIMUM])
         return table.assign(failed=unsound.groupby(keys, sort=False).sum())
 
     @property
