@@ -18,7 +18,7 @@ from ..solver.objective import tile_size
 from . import filters
 from .recursion import Coefficients, Days, Recursion
 
-_MAX_ATANH_BETA = 5.0  # |beta| <= 0.9999
+_MAX_ATANH_BETA = 5.0  # |beta| up to about 0.9999
 
 
 class Evaluation(NamedTuple):
