@@ -1,0 +1,321 @@
+"""Components in several variables, whose density depends on a Mahalanobis distance alone."""
+
+import copy
+import math
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from .generalized_normal import GeneralizedNormal
+from .location_scale import LocationScale, as_tensors
+from .margin import GNDMargin, gnd_log_moment, gnd_log_radius
+from .special import student_log_constant, student_log_kernel
+from .student_t import StudentT
+
+_Self = TypeVar("_Self", bound="Elliptical")
+
+
+def log_ball_volume(p: int) -> float:
+    """Logarithm of the volume of the unit ball in ``p`` dimensions."""
+    return p / 2 * math.log(math.pi) - math.lgamma(1 + p / 2)
+
+
+def elliptical_t_log_constant(nu: Tensor, p: int) -> Tensor:
+    """Logarithm of the standard t density at its centre, in ``p`` dimensions.
+
+    It is summed over the conditional densities of the coordinates, which are t with ``nu + j``
+    degrees of freedom, because the two gamma functions of the usual formula cancel at large nu.
+    """
+    j = torch.arange(p, dtype=nu.dtype, device=nu.device)
+    nu = nu[..., None]
+    return (student_log_constant(nu + j) + torch.log1p(j / nu) / 2).sum(-1)
+
+
+def _alike(*values: Any) -> list[Tensor]:
+    """Convert to one floating dtype and device, as `as_tensors` does, but keep each shape."""
+    values = tuple(v.to_numpy(copy=True) if hasattr(v, "to_numpy") else v for v in values)
+    typed = [v.reshape(-1)[:1] for v in values if hasattr(v, "__array__")]
+    like = as_tensors(0.0, *typed)[0]
+    return [torch.as_tensor(value, dtype=like.dtype, device=like.device) for value in values]
+
+
+class Elliptical(Distribution):
+    """Distribution of ``loc + scale * L @ Z``, with ``L @ L.T = scatter`` and ``Z`` spherical.
+
+    Parameters
+    ----------
+    loc : array_like of shape (..., p)
+    scale, nu : array_like of shape (...)
+    scatter : array_like of shape (..., p, p), optional
+        Positive definite; by default the identity. Fits give it determinant 1, so that the scale
+        alone sets the volume.
+    log_scale : array_like of shape (...), optional
+        Replaces ``scale``, which can underflow with many variables and a small shape.
+    scatter_tril : array_like of shape (..., p, p), optional
+        Replaces ``scatter`` by its lower Cholesky factor.
+    validate_args : bool, optional
+        Whether to check parameters and values, as in ``torch.distributions``.
+    """
+
+    arg_constraints = {  # noqa: RUF012
+        "loc": constraints.real_vector,
+        "log_scale": constraints.real,
+        "nu": constraints.positive,
+        "scatter_tril": constraints.lower_cholesky,
+    }
+    support = constraints.real_vector
+    has_rsample = True
+
+    def __init__(
+        self,
+        loc: Any,
+        scale: Any = None,
+        nu: Any = None,
+        scatter: Any = None,
+        *,
+        log_scale: Any = None,
+        scatter_tril: Any = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        if nu is None or (scale is None) == (log_scale is None):
+            raise ValueError("give nu, and either scale or log_scale")
+        if scatter is not None and scatter_tril is not None:
+            raise ValueError("give scatter or scatter_tril, but not both")
+        matrix = scatter_tril if scatter is None else scatter
+        size = log_scale if scale is None else scale
+        loc, size, nu, tril = _alike(loc, size, nu, 1.0 if matrix is None else matrix)
+        if loc.dim() == 0:
+            raise ValueError("loc needs a last axis that lists the variables")
+        p = loc.shape[-1]
+        if matrix is None:
+            tril = torch.eye(p, dtype=loc.dtype, device=loc.device)
+        if tril.shape[-2:] != (p, p):
+            raise ValueError(f"scatter must end in shape ({p}, {p}), got {tuple(tril.shape)}")
+        checked = self._validate_args if validate_args is None else validate_args
+        if checked and scale is not None and not (size > 0).all():
+            raise ValueError("scale must be positive")
+        if scatter is not None:
+            if checked and not constraints.positive_definite.check(tril).all():
+                raise ValueError("scatter must be symmetric and positive definite")
+            tril = torch.linalg.cholesky_ex(tril).L
+        self.loc, self.nu, self.scatter_tril = loc, nu, tril
+        self.log_scale = size if scale is None else size.log()
+        batch = torch.broadcast_shapes(loc.shape[:-1], size.shape, nu.shape, tril.shape[:-2])
+        self._broadcast(batch, validate_args)
+
+    def _broadcast(self, batch: Any, validate_args: bool | None) -> None:
+        p = self.loc.shape[-1]
+        self.loc = self.loc.expand(*batch, p)
+        self.log_scale, self.nu = self.log_scale.expand(batch), self.nu.expand(batch)
+        self.scatter_tril = self.scatter_tril.expand(*batch, p, p)
+        Distribution.__init__(self, torch.Size(batch), torch.Size([p]), validate_args)
+
+    def expand(self: _Self, batch_shape: Any, _instance: Any = None) -> _Self:
+        """Return a view with the parameters broadcast to ``batch_shape``."""
+        new = copy.copy(self)
+        new._broadcast(batch_shape, False)
+        new._validate_args = self._validate_args
+        return new
+
+    def _log_constant(self) -> Tensor:
+        """Log-density of ``Z`` at its centre."""
+        raise NotImplementedError
+
+    def _log_kernel(self, log_distance: Tensor) -> Tensor:
+        """The rest of the log-density of ``Z``, at a point whose length has this logarithm."""
+        raise NotImplementedError
+
+    def _draw(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
+        """Turn standard normal vectors into draws of ``scale * Z``."""
+        raise NotImplementedError
+
+    def _inflation(self) -> Tensor:
+        """The covariance matrix as a multiple of the scatter."""
+        raise NotImplementedError
+
+    def _standard_entropy(self) -> Tensor:
+        raise NotImplementedError
+
+    def _margin(self, loc: Tensor, log_scale: Tensor, nu: Tensor) -> LocationScale:
+        """Distribution of ``loc + exp(log_scale) * Z[0]``."""
+        raise NotImplementedError
+
+    @property
+    def n_variables(self) -> int:
+        """Number of variables, p."""
+        return self.loc.shape[-1]
+
+    @property
+    def scale(self) -> Tensor:
+        """The scale, of shape ``batch_shape``."""
+        return self.log_scale.exp()
+
+    @property
+    def scatter(self) -> Tensor:
+        """The scatter matrix, of shape ``batch_shape + (p, p)``."""
+        return self.scatter_tril @ self.scatter_tril.mT
+
+    @property
+    def mode(self) -> Tensor:
+        """The location."""
+        return self.loc
+
+    @property
+    def mean(self) -> Tensor:
+        """Mean, of shape ``batch_shape + (p,)``; NaN where there is none."""
+        return self.loc
+
+    @property
+    def covariance_matrix(self) -> Tensor:
+        """Covariance, of shape ``batch_shape + (p, p)``; not finite where there is none."""
+        return self._inflation()[..., None, None] * self.scatter
+
+    @property
+    def variance(self) -> Tensor:
+        """Variance of each variable, of shape ``batch_shape + (p,)``."""
+        return self._inflation()[..., None] * self.scatter_tril.square().sum(-1)
+
+    def vectors(self, value: Any) -> Tensor:
+        """Return ``value`` as a tensor like the parameters; its last axis lists the variables."""
+        if not isinstance(value, Tensor):
+            value = value.to_numpy() if hasattr(value, "to_numpy") else value
+            value = value.copy() if hasattr(value, "strides") else value
+        value = torch.as_tensor(value, dtype=self.loc.dtype, device=self.loc.device)
+        if value.shape[-1:] != self.event_shape:
+            raise ValueError(
+                f"the last axis must list {self.n_variables} variables, "
+                f"got shape {tuple(value.shape)}"
+            )
+        return value
+
+    def _log_volume(self) -> Tensor:
+        diagonal = self.scatter_tril.diagonal(0, -2, -1)
+        return self.n_variables * self.log_scale + diagonal.log().sum(-1)
+
+    def log_prob(self, value: Any) -> Tensor:
+        """Return the log-density at ``value`` (..., p), which broadcasts with ``batch_shape``."""
+        value = self.vectors(value)
+        if self._validate_args:
+            self._validate_sample(value)
+        identity = torch.eye(self.n_variables, dtype=value.dtype, device=value.device)
+        whitening = torch.linalg.solve_triangular(self.scatter_tril, identity, upper=False)
+        # Unlike matmul, einsum doesn't copy the matrix for every observation.
+        square = torch.einsum("...ij,...j->...i", whitening, value - self.loc).square().sum(-1)
+        centre = square == 0
+        log_distance = torch.where(centre, 1.0, square).log() / 2 - self.log_scale
+        kernel = torch.where(centre, 0.0, self._log_kernel(log_distance))
+        return kernel + self._log_constant() - self._log_volume()
+
+    def entropy(self) -> Tensor:
+        """Return the differential entropy in nats, of shape ``batch_shape``."""
+        return self._standard_entropy() + self._log_volume()
+
+    def rsample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+        """Draw values of shape ``sample_shape + batch_shape + (p,)``, with gradients."""
+        shape, like = self._extended_shape(sample_shape), self.loc
+        normal = torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
+        spherical = self._draw(normal, generator)
+        return self.loc + torch.einsum("...ij,...j->...i", self.scatter_tril, spherical)
+
+    def sample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+        """Draw values of shape ``sample_shape + batch_shape + (p,)``, from ``generator``."""
+        with torch.no_grad():
+            return self.rsample(sample_shape, generator)
+
+    def project(self, weights: Any) -> LocationScale:
+        """Return the distribution of ``weights @ X``, such as a portfolio's return or a margin.
+
+        Parameters
+        ----------
+        weights : array_like of shape (..., p)
+            It broadcasts with ``batch_shape``.
+        """
+        weights = self.vectors(weights)
+        length = torch.einsum("...i,...ij->...j", weights, self.scatter_tril).norm(dim=-1)
+        loc = (weights * self.loc).sum(-1)
+        return self._margin(loc, self.log_scale + length.log(), self.nu)
+
+
+class EllipticalGND(Elliptical):
+    """Generalized normal in ``p`` variables: Laplace tails at ``nu = 1``, normal at ``nu = 2``.
+
+    The density is proportional to ``exp(-(d / scale) ** nu)``, where ``d`` is the Mahalanobis
+    distance from ``loc`` under ``scatter``. The parameters are those of `Elliptical`.
+
+    Examples
+    --------
+    >>> normal = EllipticalGND([0.0, 0.0], 2.0, 2.0)
+    >>> normal.variance.round(decimals=4), normal.sample((5,)).shape
+    (tensor([2., 2.]), torch.Size([5, 2]))
+    """
+
+    def _log_constant(self) -> Tensor:
+        return -torch.lgamma(1 + self.n_variables / self.nu) - log_ball_volume(self.n_variables)
+
+    def _log_kernel(self, log_distance: Tensor) -> Tensor:
+        # The cap leaves the density nil, and keeps its gradient from overflowing.
+        largest = math.log(torch.finfo(log_distance.dtype).max * 1e-8)
+        return -torch.exp((self.nu * log_distance).clamp_max(largest))
+
+    def _draw(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
+        # Gamma(p / nu) variates underflow at large nu. A point of the unit ball times a power of
+        # Gamma(1 + p / nu) has the same law, and doesn't.
+        p, shape = self.n_variables, normal.shape[:-1]
+        gamma = torch._standard_gamma((1 + p / self.nu).expand(shape), generator)
+        uniform = torch.rand(shape, generator=generator, dtype=gamma.dtype, device=gamma.device)
+        length = uniform ** (1 / p) * torch.exp(self.log_scale + gamma.log() / self.nu)
+        return torch.nn.functional.normalize(normal, dim=-1) * length[..., None]
+
+    def _inflation(self) -> Tensor:
+        p = self.n_variables
+        return torch.exp(2 * self.log_scale + gnd_log_moment(self.nu, p, 2)) / p
+
+    def _standard_entropy(self) -> Tensor:
+        return self.n_variables / self.nu - self._log_constant()
+
+    def _margin(self, loc: Tensor, log_scale: Tensor, nu: Tensor) -> LocationScale:
+        p = self.n_variables
+        if p == 1:
+            return GeneralizedNormal(loc, log_scale.exp(), nu, validate_args=False)
+        radius = torch.exp(log_scale + gnd_log_radius(nu, p))
+        return GNDMargin(p, loc, radius, nu, validate_args=False)
+
+
+class EllipticalT(Elliptical):
+    """Student's t in ``p`` variables, with ``nu`` degrees of freedom.
+
+    Its usual shape matrix is ``scale ** 2 * scatter``. The parameters are those of `Elliptical`.
+
+    Examples
+    --------
+    >>> EllipticalT([0.0, 0.0], 1.0, 4.0).project([0.6, 0.8]).variance
+    tensor(2.)
+    """
+
+    def _log_constant(self) -> Tensor:
+        return elliptical_t_log_constant(self.nu, self.n_variables)
+
+    def _log_kernel(self, log_distance: Tensor) -> Tensor:
+        gain = (self.nu + self.n_variables) / (self.nu + 1)
+        return gain * student_log_kernel(log_distance.exp(), self.nu)
+
+    def _draw(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:
+        gamma = torch._standard_gamma((self.nu / 2).expand(normal.shape[:-1]), generator)
+        return normal * (self.scale * torch.sqrt(self.nu / (2 * gamma)))[..., None]
+
+    @property
+    def mean(self) -> Tensor:
+        """Mean, of shape ``batch_shape + (p,)``; NaN where there is none."""
+        return torch.where(self.nu[..., None] > 1, self.loc, torch.nan)
+
+    def _inflation(self) -> Tensor:
+        return StudentT(0.0, self.scale, self.nu, validate_args=False).variance
+
+    def _standard_entropy(self) -> Tensor:
+        half = (self.nu + self.n_variables) / 2
+        return half * (torch.digamma(half) - torch.digamma(self.nu / 2)) - self._log_constant()
+
+    def _margin(self, loc: Tensor, log_scale: Tensor, nu: Tensor) -> LocationScale:
+        return StudentT(loc, log_scale.exp(), nu, validate_args=False)
