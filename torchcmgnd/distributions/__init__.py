@@ -7,6 +7,7 @@ from .location_scale import LocationScale
 from .mixture import GNDMixture, Mixture
 from .numerical import FromDensity
 from .student_t import StudentT
+from .two_piece import SkewedGeneralizedNormal, SkewedStudentT
 
 __all__ = [
     "EllipticalGND",
@@ -17,5 +18,7 @@ __all__ = [
     "GeneralizedNormal",
     "LocationScale",
     "Mixture",
+    "SkewedGeneralizedNormal",
+    "SkewedStudentT",
     "StudentT",
 ]

@@ -1,6 +1,7 @@
 """One component: a standard density, shifted and scaled."""
 
 import copy
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, TypeVar
 
@@ -27,8 +28,24 @@ def as_tensors(*values: Any) -> list[Tensor]:
     )
 
 
+def central_from_raw(raw: Callable[[int], Tensor], order: int) -> Tensor:
+    """Return the central moment of order 2, 3 or 4, given moments about any one point."""
+    mean, second = raw(1), raw(2)
+    if order == 2:
+        return second - mean**2
+    if order == 3:
+        return raw(3) - 3 * mean * second + 2 * mean**3
+    fourth = raw(4)
+    central = fourth - 4 * mean * raw(3) + 6 * mean**2 * second - 3 * mean**4
+    return torch.where(fourth.isinf() & ~mean.isnan(), fourth, central)
+
+
 class LocationScale(Univariate):
-    """Distribution of ``loc + scale * Z``. Subclasses describe ``Z``, whose shape is ``nu``."""
+    """Distribution of ``loc + scale * Z``. Subclasses describe ``Z``.
+
+    ``Z`` has the one shape parameter ``nu``, unless a subclass declares others. `shapes` holds
+    them by name, and each is also an attribute if its name is free.
+    """
 
     arg_constraints = {  # noqa: RUF012
         "loc": constraints.real,
@@ -67,19 +84,28 @@ class LocationScale(Univariate):
     def _standardize(self, value: Any) -> Tensor:
         return (self._observed(value) - self.loc) / self.scale
 
-    def with_parameters(self: _Self, loc: Tensor, scale: Tensor, nu: Tensor) -> _Self:
-        """Return the same kind of distribution at other parameters, all of one shape."""
+    def with_parameters(
+        self: _Self, loc: Tensor, scale: Tensor, *shapes: Tensor, **named: Tensor
+    ) -> _Self:
+        """Return the same kind of distribution at other parameters, all of one tensor shape.
+
+        The shapes are given in their declared order, or by name.
+        """
+        names = list(self._shape_attributes)
+        remaining = names[len(shapes) :]
+        if len(shapes) > len(names) or set(named) != set(remaining):
+            raise TypeError(f"with_parameters takes {', '.join(['loc', 'scale', *names])}")
         new = copy.copy(self)
-        new.loc, new.scale, new.nu = loc, scale, nu
+        new.loc, new.scale = loc, scale
+        new._set_shapes([*shapes, *(named[name] for name in remaining)])
         Distribution.__init__(new, loc.shape, validate_args=False)
         new._validate_args = self._validate_args
         return new
 
     def expand(self: _Self, batch_shape: Any, _instance: Any = None) -> _Self:
         """Return a view with the parameters broadcast to ``batch_shape``."""
-        return self.with_parameters(
-            *(t.expand(batch_shape) for t in (self.loc, self.scale, self.nu))
-        )
+        parameters = (self.loc, self.scale, *self.shapes.values())
+        return self.with_parameters(*(t.expand(batch_shape) for t in parameters))
 
     def log_prob(self, value: Any) -> Tensor:
         """Return the log-density at ``value``, which broadcasts with ``batch_shape``."""

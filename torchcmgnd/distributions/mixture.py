@@ -29,6 +29,7 @@ class Mixture(Univariate):
         "scale": constraints.independent(constraints.positive, 1),
         "nu": constraints.independent(constraints.positive, 1),
     }
+    nu: Tensor
 
     def __init__(
         self, weights: Tensor, components: LocationScale, validate_args: bool | None = None
@@ -36,7 +37,17 @@ class Mixture(Univariate):
         if weights.dim() == 0:
             raise ValueError("a mixture's parameters need a last axis that lists the components")
         self.weights, self.components = weights, components
-        self.loc, self.scale, self.nu = components.loc, components.scale, components.nu
+        self.loc, self.scale = components.loc, components.scale
+        self._declare_shapes(components.shapes)
+        self._set_shapes(components.shapes.values())
+        self.arg_constraints = {
+            name: Mixture.arg_constraints[name] for name in ("weights", "loc", "scale")
+        }
+        for name, attribute in self._shape_attributes.items():
+            domain = components.arg_constraints.get(
+                components._shape_attributes[name], constraints.real
+            )
+            self.arg_constraints[attribute] = constraints.independent(domain, 1)
         Distribution.__init__(self, weights.shape[:-1], validate_args=validate_args)
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Mixture":
@@ -105,7 +116,7 @@ class Mixture(Univariate):
             label = (u[..., None] > self.weights.cumsum(-1)[..., :-1]).sum(-1, keepdim=True)
             chosen = [
                 t.expand(*shape, -1).gather(-1, label)[..., 0]
-                for t in (self.loc, self.scale, self.nu)
+                for t in (self.loc, self.scale, *self.shapes.values())
             ]
             return self.components.with_parameters(*chosen).sample((), generator)
 

@@ -1,16 +1,21 @@
 """A whole distribution from a log-density alone, by quadrature."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, constraints
 
-from .location_scale import LocationScale
+from .location_scale import LocationScale, as_tensors, central_from_raw
+from .quadrature import Integrand, Peak, find_peak
 
-_NODES = 257
-_BLOCK = 4096  # integrals taken at a time, to bound memory
-_GRID = 8193
+_BLOCK = 1024  # integrals taken at a time, to bound memory and stay in the cache
+# Cells on each side of the mode in a table for draws. The fine table's cdf is good to 1e-7 for a
+# smooth density. The coarse one's is good to 1e-4, and serves when many tables are needed.
+_FINE_CELLS, _COARSE_CELLS, _MAX_FINE_TABLES = 1024, 64, 256
+_BRACKET_GROWTH, _MAX_BRACKET_STEPS = 8, 100
 
 
 class FromDensity(LocationScale):
@@ -19,15 +24,17 @@ class FromDensity(LocationScale):
     Parameters
     ----------
     log_density : callable
-        ``log_density(z, nu)`` of the standard member: positive on the whole line, smooth except
-        perhaps at zero, with most of its mass within a few units of zero.
+        ``log_density(z, nu)`` of the standard member: positive on the whole line, and smooth
+        except perhaps at zero. It may be skewed, narrow or wide, and peak far from zero, but must
+        not have a second narrow peak far from the first. For shapes other than one positive
+        ``nu``, use `with_shapes`.
     loc, scale, nu : float or Tensor
         Parameters, broadcast together to ``batch_shape``.
     """
 
     def __init__(
         self,
-        log_density: Callable[[Tensor, Tensor], Tensor],
+        log_density: Callable[..., Tensor],
         loc: Any,
         scale: Any,
         nu: Any,
@@ -36,93 +43,160 @@ class FromDensity(LocationScale):
         self.log_density = log_density
         super().__init__(loc, scale, nu, validate_args)
 
+    @classmethod
+    def with_shapes(
+        cls,
+        log_density: Callable[..., Tensor],
+        loc: Any,
+        scale: Any,
+        shapes: Mapping[str, Any],
+        validate_args: bool | None = None,
+    ) -> "FromDensity":
+        """Return the distribution of a density with any number of shapes, of any sign.
+
+        Parameters
+        ----------
+        log_density : callable
+            ``log_density(z, *shapes)`` of the standard member.
+        loc, scale : float or Tensor
+            Broadcast with the shapes to ``batch_shape``.
+        shapes : mapping of str to float or Tensor
+            The shapes by name, in the order in which ``log_density`` takes them.
+        validate_args : bool, optional
+            Whether to check parameters and values, as in ``torch.distributions``.
+
+        Examples
+        --------
+        >>> def gumbel(z, shift):
+        ...     return shift - z - torch.exp(shift - z)
+        >>> FromDensity.with_shapes(gumbel, 0.0, 1.0, {"shift": -3.0}).cdf(-3.0)
+        tensor(0.3679)
+        """
+        new = cls.__new__(cls)
+        new.log_density = log_density
+        new.loc, new.scale, *values = as_tensors(loc, scale, *shapes.values())
+        new._declare_shapes(shapes)
+        new._set_shapes(values)
+        new.arg_constraints = {
+            "loc": constraints.real,
+            "scale": constraints.positive,
+            **dict.fromkeys(new._shape_attributes.values(), constraints.real),
+        }
+        Distribution.__init__(new, new.loc.shape, validate_args=validate_args)
+        return new
+
     def _log_density(self, z: Tensor) -> Tensor:
-        return self.log_density(z, self.nu)
+        return self.log_density(z, *self.shapes.values())
 
-    def _outward(self, z: Tensor, direction: Tensor | float, power: int = 0) -> Tensor:
-        """Integrate ``t ** power * f(t)`` from ``z`` to ``direction * inf`` (exp-sinh rule)."""
-        reach = 4.0 if z.dtype == torch.float64 else 3.0
-        t = torch.linspace(-reach, reach, _NODES, dtype=z.dtype, device=z.device)
-        nodes = torch.exp(torch.pi / 2 * t.sinh())
-        weights = nodes * t.cosh() * torch.pi * reach / (_NODES - 1)
+    def _peak(self) -> Peak:
+        return find_peak(self.log_density, list(self.shapes.values()), self.loc.detach())
 
-        def integrate(start: Tensor, sign: Tensor, nu: Tensor) -> Tensor:
-            at = start + sign * nodes * (1 + start.detach().abs())
-            # Far nodes can overflow inside the density, and would poison its gradient.
-            live = self.log_density(at.detach(), nu.detach()).exp() > 0
-            at = torch.where(live, at, start)
-            terms = torch.where(live, self.log_density(at, nu).exp() * weights * at**power, 0.0)
-            total = terms.sum(-1)
-            diverges = terms[:, -1].abs() > 1e-4 * terms.abs().sum(-1)
-            total = torch.where(diverges, total.detach() * torch.inf, total)
-            return total * (1 + start.detach().abs()[:, 0]) + 0 * nu[:, 0]
+    def _integrate(
+        self, rule: Callable[[Integrand, Tensor], Tensor], z: Tensor, peak: Peak, power: int = 0
+    ) -> Tensor:
+        """Apply ``rule`` to the integrand and limit of every element, a block at a time."""
+        shapes = list(self.shapes.values())
+        farthest = torch.finfo(z.dtype).max ** 0.4  # its square leaves room for the nodes beyond
+        columns = torch.broadcast_tensors(
+            z.clamp(-farthest, farthest), peak.mode, peak.left_width, peak.right_width, *shapes
+        )
+        blocks = zip(*(c.reshape(-1, 1).to(z.dtype).split(_BLOCK) for c in columns), strict=True)
+        parts = [
+            rule(Integrand(self.log_density, own, Peak(mode, left, right), power), limit)
+            for limit, mode, left, right, *own in blocks
+        ]
+        integral = torch.cat(parts).reshape(columns[0].shape)
+        for given in (z, *shapes):
+            integral = torch.where(given.isnan(), torch.nan, integral)
+        return integral
 
-        columns = torch.broadcast_tensors(z, torch.zeros_like(z) + direction, self.nu)
-        blocks = zip(*(c.reshape(-1, 1).split(_BLOCK) for c in columns), strict=True)
-        return torch.cat([integrate(*block) for block in blocks]).reshape(columns[0].shape)
-
-    def _raw_moment(self, order: int) -> Tensor:
-        zero = torch.zeros_like(self.nu)
-        return self._outward(zero, -1.0, order) + self._outward(zero, 1.0, order)
+    def _about_mode(self, peak: Peak, power: int) -> Tensor:
+        return self._integrate(_whole_line, peak.mode, peak, power)
 
     def total_mass(self) -> Tensor:
         """Return the integral of the density, which should be one."""
-        return self._raw_moment(0)
+        return self._about_mode(self._peak(), 0)
 
-    def _nearer_tail(self, z: Tensor, power: int = 0) -> Tensor:
-        z = z.clamp(-1e15, 1e15)
-        return self._outward(z, torch.where(z < 0, -1.0, 1.0).to(z.dtype), power) + 0 * z
+    def _tails(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        peak = self._peak()
+        outer, left = self._integrate(_outer_tail, z, peak), z < peak.mode
+        return torch.where(left, outer, 1 - outer), torch.where(left, 1 - outer, outer)
 
     def _cdf(self, z: Tensor) -> Tensor:
-        tail = self._nearer_tail(z)
-        return torch.where(z < 0, tail, 1 - tail)
+        below, _ = self._tails(z)
+        return below
 
     def _survival(self, z: Tensor) -> Tensor:
-        tail = self._nearer_tail(z)
-        return torch.where(z < 0, 1 - tail, tail)
+        _, above = self._tails(z)
+        return above
 
     def _partial_mean(self, z: Tensor) -> Tensor:
-        tail = self._nearer_tail(z, 1)
-        return torch.where(z < 0, tail, self._raw_moment(1) - tail)
+        peak = self._peak()
+        return peak.mode * self._cdf(z) + self._integrate(_up_to, z, peak, power=1)
 
     def _moment(self, order: int) -> Tensor:
-        mean, highest = self._raw_moment(1), self._raw_moment(order)
+        peak = self._peak()
         if order == 1:
-            return mean
-        second = self._raw_moment(2)
-        if order == 2:
-            return second - mean**2
-        if order == 3:
-            return highest - 3 * mean * second + 2 * mean**3
-        central = highest - 4 * mean * self._raw_moment(3) + 6 * mean**2 * second - 3 * mean**4
-        return torch.where(highest.isinf(), highest, central)
+            return peak.mode + self._about_mode(peak, 1)
+        return central_from_raw(cache(lambda power: self._about_mode(peak, power)), order)
 
     def _quantile(self, p: Tensor) -> Tensor:
-        p, radius = torch.broadcast_tensors(p, self.scale)
-        for _ in range(25):
-            short = (self.cdf(self.loc - radius) > p) | (self.survival(self.loc + radius) > 1 - p)
+        peak = self._peak()
+        p, mode = torch.broadcast_tensors(p, peak.mode)
+        leftwards = p < self._cdf(peak.mode)
+        near, reach = mode, torch.where(leftwards, -peak.left_width, peak.right_width)
+        for _ in range(_MAX_BRACKET_STEPS):
+            below, above = self._tails(mode + reach)
+            short = torch.where(leftwards, below > p, above > 1 - p)
             if not short.any():
                 break
-            radius = torch.where(short, 4 * radius, radius)
-        return self._root(p, self.loc - radius, self.loc + radius)
+            near = torch.where(short, mode + reach, near)
+            reach = torch.where(short, _BRACKET_GROWTH * reach, reach)
+        ends = self.loc + self.scale * torch.stack([near, mode + reach])
+        return self._root(p, ends.amin(0), ends.amax(0))
 
     def _draw(self, shape: torch.Size, generator: torch.Generator | None) -> Tensor:
-        """Invert a table of the cdf for each distinct shape; it is good to about 1e-5."""
-        nu = self.nu.expand(shape).reshape(-1)
-        shapes, row = nu.nan_to_num(1.0).unique(return_inverse=True)
-        u = self._uniform(nu.shape, generator)
-        t = torch.linspace(-20.0, 20.0, _GRID, dtype=nu.dtype, device=nu.device)
-        draws = torch.empty_like(u)
-        for first in range(0, len(shapes), 256):
-            grid = torch.broadcast_tensors(t.sinh(), shapes[first : first + 256, None])
-            density = self.log_density(*grid).exp()
-            table = torch.cumulative_trapezoid(density.nan_to_num(0.0) * t.cosh())
-            table = torch.nn.functional.pad(table / table[..., -1:], (1, 0))
-            mine = ((row >= first) & (row < first + 256)).nonzero()[:, 0]
-            rows, target = row[mine] - first, u[mine]
-            cell = torch.zeros_like(rows)
-            for bit in reversed(range((_GRID - 1).bit_length() - 1)):
-                cell = cell + 2**bit * (table[rows, cell + 2**bit] < target)
-            low, high = table[rows, cell], table[rows, cell + 1]
-            draws[mine] = torch.lerp(t[cell], t[cell + 1], (target - low) / (high - low)).sinh()
+        """Invert one table of the cdf for each distinct set of shapes."""
+        p = self._uniform(shape, generator).reshape(-1)
+        shapes = [s.reshape(-1) for s in self.shapes.values()]
+        kinds, examples = _distinct(shapes, self.loc.reshape(-1))
+        kinds = kinds.reshape(self.loc.shape).expand(shape).reshape(-1)
+        n_cells = _FINE_CELLS if len(examples) <= _MAX_FINE_TABLES else _COARSE_CELLS
+        draws = torch.empty_like(p)
+        for first in range(0, len(examples), _BLOCK):
+            chosen = examples[first : first + _BLOCK, None]
+            own = [s[chosen] for s in shapes]
+            peak = find_peak(self.log_density, own, chosen.to(p.dtype))
+            mine = ((kinds >= first) & (kinds < first + _BLOCK)).nonzero()[:, 0]
+            density = Integrand(self.log_density, own, peak)
+            draws[mine] = density.invert(kinds[mine] - first, p[mine], n_cells)
         return draws.reshape(shape)
+
+
+def _outer_tail(integrand: Integrand, z: Tensor) -> Tensor:
+    """Integrate from ``z`` away from the mode."""
+    side = torch.where(z < integrand.peak.mode, -1, 1).to(z.dtype)
+    return integrand.tail(z.detach(), side) - side * integrand.limit_term(z)
+
+
+def _up_to(integrand: Integrand, z: Tensor) -> Tensor:
+    """Integrate from minus infinity to ``z``, never as a difference: the far side may dwarf it."""
+    end, mode = z.detach(), integrand.peak.mode
+    left = integrand.tail(torch.minimum(end, mode), -torch.ones_like(end))
+    return left + integrand.from_mode(torch.maximum(end, mode)) + integrand.limit_term(z)
+
+
+def _whole_line(integrand: Integrand, mode: Tensor) -> Tensor:
+    right = torch.ones_like(mode)
+    return integrand.tail(mode, -right) + integrand.tail(mode, right)
+
+
+def _distinct(columns: Sequence[Tensor], like: Tensor) -> tuple[Tensor, Tensor]:
+    """Number the distinct rows; return each row's number, and one row that has each number."""
+    kinds = torch.zeros_like(like, dtype=torch.long)
+    for column in columns:
+        values, codes = column.nan_to_num(torch.inf).unique(return_inverse=True)
+        _, kinds = (kinds * len(values) + codes).unique(return_inverse=True)
+    examples = kinds.new_zeros(int(kinds.max()) + 1 if len(kinds) else 0)
+    examples[kinds] = torch.arange(len(kinds), device=kinds.device)
+    return kinds, examples

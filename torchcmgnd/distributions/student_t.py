@@ -39,13 +39,21 @@ class StudentT(LocationScale):
         lower = on_host(scipy.special.stdtrit, nu, torch.minimum(p, 1 - p))
         return self.loc + self.scale * (0.5 - p).sign() * lower
 
+    def _absolute_moment(self, order: int) -> Tensor:
+        exists = ~(self.nu <= order)
+        nu = torch.where(exists, self.nu, order + 1.0)
+        if order % 2:
+            first = 2 * nu / (nu - 1) * student_log_constant(nu).exp()
+            value = first if order == 1 else first * 2 * nu / (nu - 3)
+        else:
+            value = nu / (nu - 2) if order == 2 else 3 * nu**2 / ((nu - 2) * (nu - 4))
+        return torch.where(exists, value, torch.inf)
+
     def _moment(self, order: int) -> Tensor:
         exists = self.nu > order
         if order % 2:
             return torch.where(exists, torch.zeros_like(self.nu), torch.nan)
-        nu = torch.where(exists, self.nu, order + 1.0)
-        value = nu / (nu - 2) if order == 2 else 3 * nu**2 / ((nu - 2) * (nu - 4))
-        return torch.where(exists, value, torch.where(self.nu > 1, torch.inf, torch.nan))
+        return torch.where(self.nu > 1, self._absolute_moment(order), torch.nan)
 
     def _draw(self, shape: torch.Size, generator: torch.Generator | None) -> Tensor:
         normal = torch.randn(shape, generator=generator, dtype=self.nu.dtype, device=self.nu.device)

@@ -1,5 +1,6 @@
 """What components and mixtures share: quantiles, risk measures and standardised moments."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -14,6 +15,22 @@ class Univariate(Distribution):
 
     support = constraints.real
     loc: Tensor
+    # The attribute that holds each shape: its own name, unless that means something else here.
+    _shape_attributes: Mapping[str, str] = {"nu": "nu"}
+
+    @property
+    def shapes(self) -> dict[str, Tensor]:
+        """The shape parameters by name, in their declared order."""
+        return {name: getattr(self, held) for name, held in self._shape_attributes.items()}
+
+    def _declare_shapes(self, names: Iterable[str]) -> None:
+        """Choose an attribute for each shape. Every other attribute must be set by now."""
+        taken = {*dir(type(self)), *vars(self)} - set(self._shape_attributes.values())
+        self._shape_attributes = {n: f"shape_{n}" if n in taken else n for n in names}
+
+    def _set_shapes(self, values: Iterable[Tensor]) -> None:
+        for attribute, value in zip(self._shape_attributes.values(), values, strict=True):
+            setattr(self, attribute, value)
 
     def survival(self, value: Any) -> Tensor:
         """Return ``P(X > value)``, without subtracting from one."""

@@ -1,0 +1,163 @@
+"""Integrals of a density that is known only by its logarithm, and draws from it.
+
+Every rule starts at the mode or beyond it and runs outwards, along
+``z = start + length * (exp(d) - 1)``. Its nodes crowd double-exponentially towards the start, and
+are evenly spaced in ``log(d)`` far from it, so that one rule serves light tails and heavy ones.
+Intervals are cut at zero, where the density may have a cusp.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# The mode is sought on a grid in asinh(z), which reaches |z| = 4e6 and is then refined eightfold
+# in each round, to within 1e-7.
+_MODE_REACH, _MODE_NODES, _MODE_ROUNDS = 16.0, 17, 9
+_WIDTH_POWERS = 12  # widths are sought among the powers of 4 from -12 to 12
+# With these many nodes, float64 integrals of smooth densities are good to 1e-6 or better.
+_RAY_NODES, _SPAN_NODES = 209, 161
+_RAY_FIRST, _SPAN_REACH = -3.6, 3.15  # both rules then come within 1e-16 of their start
+# The last d of a ray: in float32, the square of z must not overflow there.
+_FARTHEST = {torch.float64: 100.0, torch.float32: 38.0}
+_DIVERGENT_SHARE = 1e-4  # an integral whose last term holds more than this has no finite value
+_TABLE_FIRST = -2.6  # a table for draws leaves out 1e-7 of a width on each side of the mode
+_GAUSS_OFFSET = 0.5 / math.sqrt(3)  # of the two Gauss-Legendre nodes from a unit cell's middle
+
+
+def _grid(first: float, last: float, count: int, like: Tensor) -> Tensor:
+    return torch.linspace(first, last, count, dtype=like.dtype, device=like.device)
+
+
+def _ray_last(like: Tensor) -> float:
+    return math.log(_FARTHEST.get(like.dtype, _FARTHEST[torch.float32]))
+
+
+def _ray(t: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ``d = exp(t - exp(-t))`` and its derivative in ``t``."""
+    d = torch.exp(t - torch.exp(-t))
+    return d, d * (1 + torch.exp(-t))
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A density's mode, and about how far to either side it has fallen by a factor of e."""
+
+    mode: Tensor
+    left_width: Tensor
+    right_width: Tensor
+
+
+def find_peak(log_density: Callable[..., Tensor], shapes: Sequence[Tensor], like: Tensor) -> Peak:
+    """Locate the peak for each element of ``like``, with which the shapes broadcast."""
+
+    def height(z: Tensor) -> Tensor:
+        value = log_density(*torch.broadcast_tensors(z, *(s.detach()[..., None] for s in shapes)))
+        return torch.where(value.isnan(), -torch.inf, value.detach())
+
+    best, offsets = torch.zeros_like(like)[..., None], _grid(-1, 1, _MODE_NODES, like) * _MODE_REACH
+    for _ in range(_MODE_ROUNDS):
+        best = best + offsets[height((best + offsets).sinh()).argmax(-1, keepdim=True)]
+        offsets = offsets * 2 / (_MODE_NODES - 1)
+    mode = best.sinh()
+    distances = 4 ** _grid(-_WIDTH_POWERS, _WIDTH_POWERS, 2 * _WIDTH_POWERS + 1, like)
+    level = height(mode) - 1
+    left, right = (
+        distances[0] * 4 ** (height(mode + side * distances) > level).sum(-1).to(like.dtype) / 2
+        for side in (-1, 1)
+    )
+    return Peak(mode[..., 0], left, right)
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """``(z - mode) ** power * f(z)`` for n densities. Tensors are columns, of shape ``(n, 1)``."""
+
+    log_density: Callable[..., Tensor]
+    shapes: Sequence[Tensor]
+    peak: Peak
+    power: int = 0
+
+    def tail(self, start: Tensor, side: Tensor) -> Tensor:
+        """Integrate from ``start`` away from the mode: leftwards where ``side`` is -1."""
+        beyond_cusp = torch.where(side * start < 0, 0.0, start)
+        return self._span(start, beyond_cusp, side) + self._to_infinity(beyond_cusp, side)
+
+    def from_mode(self, end: Tensor) -> Tensor:
+        """Integrate from the mode up to ``end``, which is not below it."""
+        mode, side = self.peak.mode, torch.ones_like(end)
+        cusp = torch.minimum(mode.clamp_min(0.0), end)
+        return self._span(mode, cusp, side) + self._span(cusp, end, side)
+
+    def limit_term(self, z: Tensor) -> Tensor:
+        """Return a zero that has the first four derivatives of an integral up to ``z``."""
+        start = z.detach()
+        nodes = 0.5 + _grid(-_GAUSS_OFFSET, _GAUSS_OFFSET, 2, z)
+        values = self._terms(start + (z - start) * nodes, torch.zeros_like(nodes))
+        return (z - start) * values.mean(-1, keepdim=True)
+
+    def _length(self, start: Tensor, side: Tensor) -> Tensor:
+        width = torch.where(side < 0, self.peak.left_width, self.peak.right_width)
+        return width + (start - self.peak.mode).abs()
+
+    def _terms(self, z: Tensor, log_weights: Tensor) -> Tensor:
+        """Return the integrand times the weights, multiplied as logarithms against overflow."""
+        log_f = self.log_density(z.detach(), *(s.detach() for s in self.shapes)).detach()
+        live = log_f.isfinite() & (log_f > 2 * math.log(torch.finfo(z.dtype).tiny))
+        # Far nodes can overflow inside the density, and would poison its gradient.
+        z = torch.where(live, z, self.peak.mode + self.peak.right_width)
+        if torch.is_grad_enabled():
+            log_f = self.log_density(z, *self.shapes)
+        log_terms = torch.where(live, log_f + log_weights, -torch.inf)
+        if self.power == 0:
+            return log_terms.exp()
+        return ((log_terms / self.power).exp() * (z - self.peak.mode)) ** self.power
+
+    def _along(self, start: Tensor, side: Tensor, d: Tensor, steps: Tensor) -> Tensor:
+        length = self._length(start, side)
+        return self._terms(start + side * length * d.expm1(), length.log() + d + steps.log())
+
+    def _to_infinity(self, start: Tensor, side: Tensor) -> Tensor:
+        last = _ray_last(start)
+        d, slope = _ray(_grid(_RAY_FIRST, last, _RAY_NODES, start))
+        terms = self._along(start, side, d, slope * (last - _RAY_FIRST) / (_RAY_NODES - 1))
+        total = terms.sum(-1, keepdim=True)
+        diverges = terms[:, -1:].abs() > _DIVERGENT_SHARE * total.abs()
+        return torch.where(diverges, total.detach() * torch.inf, total)
+
+    def _span(self, start: Tensor, end: Tensor, side: Tensor) -> Tensor:
+        """Integrate over a finite interval by the tanh-sinh rule in ``d``."""
+        t = _grid(-_SPAN_REACH, _SPAN_REACH, _SPAN_NODES, start)
+        share = torch.sigmoid(torch.pi * t.sinh())
+        steps = share * share.flip(0) * torch.pi * t.cosh() * 2 * _SPAN_REACH / (_SPAN_NODES - 1)
+        whole = torch.log1p((end - start).abs() / self._length(start, side))
+        return self._along(start, side, whole * share, whole * steps).sum(-1, keepdim=True)
+
+    def invert(self, rows: Tensor, p: Tensor, n_cells: int) -> Tensor:
+        """Return quantile ``p[i]`` of density ``rows[i]``, from ``2 * n_cells`` cells of a table.
+
+        A cell's mass comes from two Gauss-Legendre nodes, and within it the density is taken to
+        be exponential through them. ``n_cells`` is a power of two.
+        """
+        mode, last = self.peak.mode, _ray_last(p)
+        size = (last - _TABLE_FIRST) / n_cells
+        outwards = _grid(_TABLE_FIRST + size / 2, last - size / 2, n_cells, p)
+        middles = torch.cat([outwards.flip(0), outwards])
+        side = torch.cat([-torch.ones_like(outwards), torch.ones_like(outwards)])
+        lower, upper = (
+            self._along(mode, side, *_ray(middles + side * size * offset))
+            for offset in (-_GAUSS_OFFSET, _GAUSS_OFFSET)
+        )
+        table = torch.nn.functional.pad((lower + upper).cumsum(-1), (1, 0))
+        target, cell = p * table[rows, -1], torch.zeros_like(rows)
+        for bit in reversed(range(n_cells.bit_length())):
+            cell = cell + 2**bit * (table[rows, cell + 2**bit] < target)
+        share = (target - table[rows, cell]) / (table[rows, cell + 1] - table[rows, cell])
+        growth = (upper[rows, cell] / lower[rows, cell]) ** (0.5 / _GAUSS_OFFSET)
+        curved = torch.log1p(share * (growth - 1)) / growth.log()
+        within = torch.where(curved.isfinite(), curved, share)
+        d, _ = _ray(middles[cell] + side[cell] * size * (within - 0.5))
+        width = self._length(mode, side)[rows, cell]
+        return mode[rows, 0] + side[cell] * width * d.expm1()
