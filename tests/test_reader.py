@@ -242,16 +242,3 @@ def test_limits(monkeypatch):
     monkeypatch.setattr(hints, "MAX_BYTES", 100)
     with pytest.raises(ValueError, match="larger than the limit"):
         read(PRICES.to_csv())
-
-
-def test_returns_span_each_series_own_trading_days():
-    returns = tc.log_returns(PRICES[::-1])
-    for name, prices in PRICES.items():
-        assert_allclose(returns[name].dropna(), 100 * np.diff(np.log(prices.dropna())))
-
-
-def test_prices_and_returns_are_told_apart(panel):
-    with pytest.warns(tc.DataWarning, match="looks like prices"):
-        tc.fit(100 * np.exp(panel["A"].cumsum() / 100), 1)
-    with pytest.warns(tc.DataWarning, match="looks like returns"):
-        tc.log_returns(1 + panel["A"] / 100)

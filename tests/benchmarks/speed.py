@@ -201,23 +201,10 @@ def importing(_):
         print(f"import {name}: {own:.2f} s")
 
 
-def reading(_):
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "prices.csv"
-        simulated_prices(5000, 3999).round(4).to_csv(path)
-        seconds = race(
-            {"read_csv": lambda: pd.read_csv(path), "ours": lambda: tc.read_prices(path)}, 3
-        )[0]
-    print(
-        f"5000 series of 4000 days: {seconds['ours']:.2f} s, "
-        f"{seconds['ours'] / seconds['read_csv']:.1f} x read_csv"
-    )
-
-
 if __name__ == "__main__":
     sections = {
         f.__name__: f
-        for f in (peers, slow_peers, likelihoods, one_series, growth, memory, importing, reading)
+        for f in (peers, slow_peers, likelihoods, one_series, growth, memory, importing)
     }
     returns, chosen = start(__doc__, sections)
     for name in chosen:

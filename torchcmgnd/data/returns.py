@@ -9,7 +9,16 @@ import pandas as pd
 import torch
 
 from ..status import DataWarning, Status
+from .calendar import as_dates
 from .samples import NON_POSITIVE, Sample, describe, numbers, split
+
+# A jump looks like a split if it is far beyond the series' ordinary moves, and lies within an
+# ordinary move of a split's ratio. All three are in standard deviations of the ordinary moves.
+_FAR = 6.0
+_NEAR_WHOLE_RATIO = 4.0
+_NEAR_THREE_FOR_TWO = 2.0  # tighter, because real crashes are of this size too
+_SMALLEST_SPLIT = 30.0  # in percent: three for two is a return of -40.5
+_SD_PER_MEDIAN_MOVE = 1.4826  # as for a normal distribution
 
 
 def listed(names: Sequence[Hashable]) -> str:
@@ -56,16 +65,66 @@ def _one_series(prices: np.ndarray) -> np.ndarray:
     return returns[1:]
 
 
+def _split_like(returns: np.ndarray) -> list[int]:
+    """Find the returns that look like a split, or a reverse split, that was not adjusted for."""
+    days = np.flatnonzero(np.isfinite(returns))
+    sizes = np.abs(returns[days])
+    large = np.flatnonzero(sizes > _SMALLEST_SPLIT)
+    if not len(large):
+        return []
+    daily = _SD_PER_MEDIAN_MOVE * np.quantile(sizes[sizes > 0], 0.5, method="lower")
+    spans = np.diff(days, prepend=days[0] - 1)
+    day, size, ordinary = days[large], sizes[large], daily * np.sqrt(spans[large])
+    with np.errstate(over="ignore"):
+        whole_ratio = np.maximum(2, np.exp(size / 100).round())
+    near = np.abs(size - 100 * np.log(whole_ratio)) < _NEAR_WHOLE_RATIO * ordinary
+    near |= np.abs(returns[day] + 100 * np.log(3 / 2)) < _NEAR_THREE_FOR_TWO * ordinary
+    return day[near & (size > _FAR * ordinary)].tolist()
+
+
+def _describe_jump(name: Hashable, prices: Any, returns: np.ndarray, day: int) -> str:
+    when = f"at position {day + 1}"
+    if isinstance(prices, pd.Series):
+        when = f"on {str(prices.index[day + 1]).removesuffix(' 00:00:00')}"
+    return f"{describe(name)} {when} ({returns[day]:+.0f}%)"
+
+
+def _warn_about_splits(jumps: list[str]) -> None:
+    more = f" and {len(jumps) - 5} more" if len(jumps) > 5 else ""
+    message = (
+        f"a jump looks like an unadjusted split, and was left as it is: {', '.join(jumps[:5])}"
+        f"{more}; if it is one, use adjusted prices or the vendor's returns"
+    )
+    warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def _oldest_first(prices: Any) -> Any:
+    dates = as_dates(getattr(prices, "index", None))
+    if dates is None or dates.is_monotonic_increasing:
+        return prices
+    return prices.iloc[dates.argsort(kind="stable")]
+
+
+def _like_tensor(returns: np.ndarray, prices: torch.Tensor) -> torch.Tensor:
+    if prices.is_floating_point():
+        return torch.from_numpy(returns).to(prices.dtype).to(prices.device)
+    try:
+        return torch.from_numpy(returns).to(prices.device)
+    except TypeError:  # the device has no float64
+        return torch.from_numpy(returns).float().to(prices.device)
+
+
 def log_returns(prices: Any) -> Any:
     """Compute percentage log-returns, ``100 * diff(log(prices))``.
 
     Each series is differenced over its own trading days: a missing price is skipped, and the next
-    return spans the gap.
+    return spans the gap. A jump that looks like an unadjusted split stays, with a `DataWarning`.
 
     Parameters
     ----------
     prices : DataFrame, Series, array, tensor, or a list or dict of series
-        Shape (days,) or (days, series), oldest first. Dates in a pandas index are sorted.
+        Shape (days,) or (days, series), oldest first. Dates of any type in a pandas index are
+        sorted.
 
     Returns
     -------
@@ -82,18 +141,13 @@ def log_returns(prices: Any) -> Any:
     >>> log_returns([100.0, float("nan"), 101.0]).round(3)
     array([  nan, 0.995])
     """
-
-    def in_order(item: Any) -> Any:
-        dated = isinstance(getattr(item, "index", None), pd.DatetimeIndex | pd.PeriodIndex)
-        return item.sort_index(kind="stable") if dated else item
-
-    prices = in_order(prices)
+    prices = _oldest_first(prices)
     columns, single = split(prices)
     results: dict[Hashable, Any] = {}
     problems: dict[Status, list[Hashable]] = {}
-    suspects = []
+    suspects, jumps = [], []
     for position, (name, column) in enumerate(columns):
-        column = in_order(column)
+        column = column if isinstance(prices, pd.DataFrame) else _oldest_first(column)
         values = numbers(column)
         if values is None:
             problems.setdefault(Status.NOT_NUMERIC, []).append(name)
@@ -101,11 +155,13 @@ def log_returns(prices: Any) -> Any:
             continue
         if (values <= 0).any():
             problems.setdefault(Status.NON_POSITIVE_PRICE, []).append(name)
+        results[position] = returns = _one_series(values)
         if (values < 0).sum() > 0.2 * np.isfinite(values).sum() or _drift(values) < 1.2:
             suspects.append(name)
-        results[position] = _one_series(values)
+        else:
+            jumps += [_describe_jump(name, column, returns, day) for day in _split_like(returns)]
         if isinstance(column, pd.Series) and not isinstance(prices, pd.DataFrame):
-            results[position] = pd.Series(results[position], column.index[1:], name=column.name)
+            results[position] = pd.Series(returns, column.index[1:], name=column.name)
 
     notes = [f"{listed(names)}: {status.advice}" for status, names in problems.items()]
     if suspects:
@@ -115,6 +171,8 @@ def log_returns(prices: Any) -> Any:
         raise ValueError("; ".join(notes) or "the prices are empty")
     if problems:
         warnings.warn("; ".join(notes[: len(problems)]), DataWarning, stacklevel=2)
+    if jumps:
+        _warn_about_splits(jumps)
 
     if isinstance(prices, pd.DataFrame):
         frame = pd.DataFrame({p: np.asarray(r) for p, r in results.items()}, index=prices.index[1:])
@@ -127,7 +185,4 @@ def log_returns(prices: Any) -> Any:
     if isinstance(prices, list | tuple) and not single:
         return list(results.values())
     array = results[0] if single else np.stack(list(results.values()), 1)
-    if isinstance(prices, torch.Tensor):
-        dtype = prices.dtype if prices.is_floating_point() else torch.float64
-        return torch.as_tensor(array, dtype=dtype, device=prices.device)
-    return array
+    return _like_tensor(array, prices) if isinstance(prices, torch.Tensor) else array

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 from ..status import Status
+from .calendar import as_dates
 
 # The key in a frame's attrs under which log_returns names the series with a non-positive price.
 NON_POSITIVE = "non_positive_prices"
@@ -153,6 +154,15 @@ def _weights_by_series(sample_weight: Any, names: list[Hashable], axis: int) -> 
     return [columns[i][1] for i in pair_up(names, [n for n, _ in columns], "sample_weight")]
 
 
+def _check_time_order(columns: list[tuple[Hashable, Any]]) -> None:
+    for name, column in columns:
+        dates = as_dates(getattr(column, "index", None))
+        if dates is not None and not dates.is_monotonic_increasing:
+            as_text = any(isinstance(label, str) for label in column.index[:1])
+            first = "convert them with pandas.to_datetime, and " if as_text else ""
+            raise ValueError(f"the dates of {describe(name)} must ascend; {first}call sort_index()")
+
+
 def as_samples(
     data: Any, sample_weight: Any = None, axis: int = 0, in_time_order: bool = False
 ) -> tuple[list[Sample], bool]:
@@ -164,15 +174,15 @@ def as_samples(
     repeated = [name for name, count in Counter(names).items() if count > 1]
     if repeated:
         raise ValueError(f"series names must differ, but {repeated[0]!r} is repeated")
+    if in_time_order:
+        # A frame's series share one index.
+        _check_time_order(columns[:1] if isinstance(data, pd.DataFrame) else columns)
     non_positive = getattr(data, "attrs", {}).get(NON_POSITIVE, ())
     samples = []
     for (name, column), given in zip(
         columns, _weights_by_series(sample_weight, names, axis), strict=True
     ):
         values, index = numbers(column), column.index if isinstance(column, pd.Series) else None
-        dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-        if in_time_order and dated and not column.index.is_monotonic_increasing:
-            raise ValueError(f"the dates of {describe(name)} must ascend; call sort_index()")
         if isinstance(given, pd.Series) and index is not None and not given.index.equals(index):
             alignable = given.index.is_unique and index.isin(given.index).any()
             given = given.reindex(index) if alignable else given
