@@ -6,8 +6,9 @@ import scipy
 import torch
 from torch import Tensor
 
+from .functional import on_host
 from .location_scale import LocationScale
-from .special import on_host, upper_gamma
+from .special import upper_gamma
 
 
 def gnd_log_constant(nu: Tensor) -> Tensor:

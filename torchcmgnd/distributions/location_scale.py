@@ -2,30 +2,16 @@
 
 import copy
 from collections.abc import Callable
-from functools import reduce
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from .tensors import as_tensors
 from .univariate import Univariate
 
 _Self = TypeVar("_Self", bound="LocationScale")
-
-
-def as_tensors(*values: Any) -> list[Tensor]:
-    """Broadcast numbers, arrays and tensors to one shape, floating dtype and device."""
-    typed = [
-        torch.as_tensor(v) for v in values if hasattr(v, "__array__") and not torch.is_tensor(v)
-    ]
-    tensors = [v for v in values if isinstance(v, Tensor)]
-    dtypes = [t.dtype for t in tensors + typed if t.is_floating_point()]
-    dtype = reduce(torch.promote_types, dtypes) if dtypes else torch.get_default_dtype()
-    device = tensors[0].device if tensors else None
-    return list(
-        torch.broadcast_tensors(*(torch.as_tensor(v, dtype=dtype, device=device) for v in values))
-    )
 
 
 def central_from_raw(raw: Callable[[int], Tensor], order: int) -> Tensor:
@@ -105,7 +91,8 @@ class LocationScale(Univariate):
     def expand(self: _Self, batch_shape: Any, _instance: Any = None) -> _Self:
         """Return a view with the parameters broadcast to ``batch_shape``."""
         parameters = (self.loc, self.scale, *self.shapes.values())
-        return self.with_parameters(*(t.expand(batch_shape) for t in parameters))
+        view = self.with_parameters(*(t.expand(batch_shape) for t in parameters))
+        return self._into(_instance, view)
 
     def log_prob(self, value: Any) -> Tensor:
         """Return the log-density at ``value``, which broadcasts with ``batch_shape``."""

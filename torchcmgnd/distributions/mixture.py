@@ -1,15 +1,27 @@
 """Finite mixtures of location-scale components."""
 
 import copy
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from .functional import tracked
 from .generalized_normal import GeneralizedNormal
-from .location_scale import LocationScale, as_tensors
+from .location_scale import LocationScale
+from .tensors import as_tensor, as_tensors
 from .univariate import Univariate
+
+
+def _in_full_precision(weights: Any) -> Any:
+    """Make up for the rounding of half-precision weights, so that they sum to one in float32."""
+    if not isinstance(weights, Tensor) or weights.dtype not in (torch.float16, torch.bfloat16):
+        return weights
+    total = weights.float().sum(-1, keepdim=True)
+    rounding = (total - 1).abs() <= torch.finfo(weights.dtype).eps
+    return weights.float() / torch.where(rounding, total, 1.0)
 
 
 class Mixture(Univariate):
@@ -17,7 +29,7 @@ class Mixture(Univariate):
 
     Parameters
     ----------
-    weights : Tensor
+    weights : array_like
         Shape ``batch_shape + (K,)``, summing to one along the last axis.
     components : LocationScale
         Of batch shape ``batch_shape + (K,)``.
@@ -29,11 +41,16 @@ class Mixture(Univariate):
         "scale": constraints.independent(constraints.positive, 1),
         "nu": constraints.independent(constraints.positive, 1),
     }
+    has_rsample = True
     nu: Tensor
 
     def __init__(
-        self, weights: Tensor, components: LocationScale, validate_args: bool | None = None
+        self, weights: Any, components: LocationScale, validate_args: bool | None = None
     ) -> None:
+        weights = as_tensor(_in_full_precision(weights), components.loc)
+        if weights.shape != components.batch_shape:
+            shape = torch.broadcast_shapes(weights.shape, components.batch_shape)
+            weights, components = weights.expand(shape), components.expand(shape)
         if weights.dim() == 0:
             raise ValueError("a mixture's parameters need a last axis that lists the components")
         self.weights, self.components = weights, components
@@ -56,24 +73,41 @@ class Mixture(Univariate):
         new = copy.copy(self)
         Mixture.__init__(new, self.weights.expand(shape), self.components.expand(shape), False)
         new._validate_args = self._validate_args
-        return new
+        return self._into(_instance, new)
 
     def _mix(self, terms: Tensor) -> Tensor:
         absent = (self.weights == 0) & ~terms.isfinite()
         return (self.weights * torch.where(absent, 0.0, terms)).sum(-1)
 
-    def _log_joint(self, value: Any) -> Tensor:
+    def _log_joint(self, log_densities: Tensor) -> Tensor:
         absent = self.weights == 0
         log_weights = torch.where(absent, -torch.inf, torch.where(absent, 1.0, self.weights).log())
-        return log_weights + self.components.log_prob(self._observed(value)[..., None])
+        return log_weights + log_densities
+
+    def _absent_shares(self, log_densities: Tensor, log_total: Tensor) -> Tensor:
+        """Return zeros with the gradient of ``w_k f_k / f`` where ``w_k = 0``, which logs lose."""
+        log_ratio = log_densities - log_total[..., None]
+        usable = (self.weights == 0) & log_ratio.isfinite()
+        largest = math.log(torch.finfo(log_ratio.dtype).max) - 1
+        ratio = torch.where(usable, log_ratio, 0.0).clamp_max(largest).exp()
+        return torch.where(usable, self.weights, 0.0) * ratio
 
     def log_prob(self, value: Any) -> Tensor:
         """Return the log-density at ``value``, which broadcasts with ``batch_shape``."""
-        return self._log_joint(value).logsumexp(-1)
+        log_densities = self.components.log_prob(self._observed(value)[..., None])
+        total = self._log_joint(log_densities).logsumexp(-1)
+        if not tracked(self.weights):
+            return total
+        return total + self._absent_shares(log_densities, total).sum(-1).log1p()
 
     def responsibilities(self, value: Any) -> Tensor:
         """Return each component's posterior probability, on a new last axis."""
-        return self._log_joint(value).softmax(-1)
+        log_densities = self.components.log_prob(self._observed(value)[..., None])
+        log_joint = self._log_joint(log_densities)
+        if not tracked(self.weights):
+            return log_joint.softmax(-1)
+        absent = self._absent_shares(log_densities, log_joint.logsumexp(-1))
+        return (log_joint.softmax(-1) + absent) / (1 + absent.sum(-1, keepdim=True))
 
     def cdf(self, value: Any) -> Tensor:
         """Return ``P(X <= value)``, with relative accuracy far into the lower tail."""
@@ -82,6 +116,10 @@ class Mixture(Univariate):
     def survival(self, value: Any) -> Tensor:
         """Return ``P(X > value)``, with relative accuracy far into the upper tail."""
         return self._mix(self.components.survival(self._observed(value)[..., None]))
+
+    def _both_tails(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        below, above = self.components._both_tails(value[..., None])
+        return self._mix(below), self._mix(above)
 
     def partial_mean(self, value: Any) -> Tensor:
         """Return ``E[X; X <= value]``."""
@@ -120,6 +158,10 @@ class Mixture(Univariate):
             ]
             return self.components.with_parameters(*chosen).sample((), generator)
 
+    def rsample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+        """Draw through the quantile function, so that gradients reach the weights too."""
+        return self.icdf(self.components._uniform(self._extended_shape(sample_shape), generator))
+
 
 class GNDMixture(Mixture):
     """Mixture of generalized normal distributions.
@@ -143,5 +185,5 @@ class GNDMixture(Mixture):
     def __init__(
         self, weights: Any, loc: Any, scale: Any, nu: Any, validate_args: bool | None = None
     ) -> None:
-        weights, loc, scale, nu = as_tensors(weights, loc, scale, nu)
+        weights, loc, scale, nu = as_tensors(_in_full_precision(weights), loc, scale, nu)
         super().__init__(weights, GeneralizedNormal(loc, scale, nu, validate_args), validate_args)

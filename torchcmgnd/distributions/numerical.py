@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from .location_scale import LocationScale, as_tensors, central_from_raw
+from .functional import anywhere
+from .location_scale import LocationScale, central_from_raw
 from .quadrature import Integrand, Peak, find_peak
+from .tensors import as_tensors
 
 _BLOCK = 1024  # integrals taken at a time, to bound memory and stay in the cache
 # Cells on each side of the mode in a table for draws. The fine table's cdf is good to 1e-7 for a
@@ -117,22 +119,25 @@ class FromDensity(LocationScale):
         """Return the integral of the density, which should be one."""
         return self._about_mode(self._peak(), 0)
 
-    def _tails(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        peak = self._peak()
+    def _tails(self, z: Tensor, peak: Peak) -> tuple[Tensor, Tensor]:
         outer, left = self._integrate(_outer_tail, z, peak), z < peak.mode
         return torch.where(left, outer, 1 - outer), torch.where(left, 1 - outer, outer)
 
     def _cdf(self, z: Tensor) -> Tensor:
-        below, _ = self._tails(z)
+        below, _ = self._tails(z, self._peak())
         return below
 
     def _survival(self, z: Tensor) -> Tensor:
-        _, above = self._tails(z)
+        _, above = self._tails(z, self._peak())
         return above
+
+    def _both_tails(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        return self._tails(self._standardize(value), self._peak())
 
     def _partial_mean(self, z: Tensor) -> Tensor:
         peak = self._peak()
-        return peak.mode * self._cdf(z) + self._integrate(_up_to, z, peak, power=1)
+        below, _ = self._tails(z, peak)
+        return peak.mode * below + self._integrate(_up_to, z, peak, power=1)
 
     def _moment(self, order: int) -> Tensor:
         peak = self._peak()
@@ -143,12 +148,13 @@ class FromDensity(LocationScale):
     def _quantile(self, p: Tensor) -> Tensor:
         peak = self._peak()
         p, mode = torch.broadcast_tensors(p, peak.mode)
-        leftwards = p < self._cdf(peak.mode)
+        below, _ = self._tails(peak.mode, peak)
+        leftwards = p < below
         near, reach = mode, torch.where(leftwards, -peak.left_width, peak.right_width)
         for _ in range(_MAX_BRACKET_STEPS):
-            below, above = self._tails(mode + reach)
+            below, above = self._tails(mode + reach, peak)
             short = torch.where(leftwards, below > p, above > 1 - p)
-            if not short.any():
+            if not anywhere(short):
                 break
             near = torch.where(short, mode + reach, near)
             reach = torch.where(short, _BRACKET_GROWTH * reach, reach)

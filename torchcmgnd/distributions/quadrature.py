@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .functional import anywhere, tracked
+
 # The mode is sought on a grid in asinh(z), which reaches |z| = 4e6 and is then refined eightfold
 # in each round, to within 1e-7.
 _MODE_REACH, _MODE_NODES, _MODE_ROUNDS = 16.0, 17, 9
@@ -108,7 +110,7 @@ class Integrand:
         live = log_f.isfinite() & (log_f > 2 * math.log(torch.finfo(z.dtype).tiny))
         # Far nodes can overflow inside the density, and would poison its gradient.
         z = torch.where(live, z, self.peak.mode + self.peak.right_width)
-        if torch.is_grad_enabled():
+        if torch.is_grad_enabled() or tracked(z, *self.shapes):
             log_f = self.log_density(z, *self.shapes)
         log_terms = torch.where(live, log_f + log_weights, -torch.inf)
         if self.power == 0:
@@ -129,6 +131,8 @@ class Integrand:
 
     def _span(self, start: Tensor, end: Tensor, side: Tensor) -> Tensor:
         """Integrate over a finite interval by the tanh-sinh rule in ``d``."""
+        if not anywhere(start != end):
+            return torch.zeros_like(start)
         t = _grid(-_SPAN_REACH, _SPAN_REACH, _SPAN_NODES, start)
         share = torch.sigmoid(torch.pi * t.sinh())
         steps = share * share.flip(0) * torch.pi * t.cosh() * 2 * _SPAN_REACH / (_SPAN_NODES - 1)

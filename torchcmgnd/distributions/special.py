@@ -1,45 +1,61 @@
 """Special functions that torch lacks, or has without a gradient in the shape."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 import scipy
 import torch
 from torch import Tensor
 
+from .functional import on_host, tracked
 
-def on_host(function: Callable[..., Any], *arguments: Tensor) -> Tensor:
-    """Apply a NumPy function in double precision, without gradients."""
-    like = arguments[0]
-    arrays = [a.detach().cpu().numpy().astype(np.float64) for a in arguments]
-    return torch.as_tensor(np.asarray(function(*arrays)), dtype=like.dtype, device=like.device)
+GAUSS_NODES = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)  # of the two-point rule on [0, 1]
 
 
-def _shape_slope(function: Callable[[Tensor, Tensor], Tensor], shape: Tensor, x: Tensor) -> Tensor:
-    """Differentiate in the shape by a five-point stencil, good to about 1e-11 in float64."""
-    step = shape.detach() * torch.finfo(shape.dtype).eps ** 0.25
-    near = function(shape + step, x) - function(shape - step, x)
-    far = function(shape + 2 * step, x) - function(shape - 2 * step, x)
-    return (8 * near - far) / (12 * step)
+def _with_derivatives(
+    function: Callable[[Tensor, Tensor], Tensor],
+    slope: Callable[[Tensor, Tensor], Tensor],
+    shape: Tensor,
+    x: Tensor,
+) -> Tensor:
+    """Return ``function(shape, x)``, which torch can't differentiate, with derivatives.
+
+    ``slope`` is the derivative in ``x``, and is differentiable. With ``a`` and ``x`` at their
+    present values ``a0`` and ``x0``, the result is a polynomial in ``a - a0`` through values of
+    the function at ``x0``, plus the integral of the slope from ``x0`` to ``x``. Both additions are
+    zero, and have the function's first four derivatives in every mode of autograd.
+    """
+    shape, x = torch.broadcast_tensors(shape, x)
+    fixed_shape, fixed_x = shape.detach(), x.detach()
+    value = centre = function(fixed_shape, fixed_x)
+    if tracked(shape):
+        # A five-point stencil, whose first derivative is good to about 1e-11 in float64.
+        step = fixed_shape * torch.finfo(shape.dtype).eps ** 0.25
+        up, down, far_up, far_down = (
+            function(fixed_shape + k * step, fixed_x) - centre for k in (1, -1, 2, -2)
+        )
+        first = (8 * (up - down) - (far_up - far_down)) / 12
+        second = (16 * (up + down) - (far_up + far_down)) / 24
+        third = ((far_up - far_down) - 2 * (up - down)) / 12
+        fourth = ((far_up + far_down) - 4 * (up + down)) / 24
+        t = torch.where(step.isfinite(), (shape - fixed_shape) / step, 0.0)
+        value = value + t * (first + t * (second + t * (third + t * fourth)))
+    if tracked(x):
+        finite = fixed_x.isfinite()
+        start, length = fixed_x.where(finite, 1.0), (x - fixed_x).where(finite, 0.0)
+        slopes = sum(slope(shape, start + node * length) for node in GAUSS_NODES)
+        value = value + length * slopes / 2
+    return value
 
 
-class _UpperGamma(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, a: Tensor, y: Tensor) -> Tensor:
-        ctx.save_for_backward(a, y)
-        return torch.special.gammaincc(a, y)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor]:
-        a, y = ctx.saved_tensors
-        in_a = grad * _shape_slope(upper_gamma, a, y) if ctx.needs_input_grad[0] else None
-        return in_a, -grad * torch.exp((a - 1) * y.log() - y - a.lgamma())
+def _gamma_slope(a: Tensor, y: Tensor) -> Tensor:
+    return -torch.exp((a - 1) * y.log() - y - a.lgamma())
 
 
 def upper_gamma(a: Tensor, y: Tensor) -> Tensor:
-    """Regularised upper incomplete gamma function, differentiable in both arguments."""
-    return _UpperGamma.apply(*torch.broadcast_tensors(a, y))
+    """Regularised upper incomplete gamma function of ``y > 0``, differentiable in both."""
+    return _with_derivatives(torch.special.gammaincc, _gamma_slope, a, y)
 
 
 def student_log_constant(nu: Tensor) -> Tensor:
@@ -56,21 +72,12 @@ def student_log_kernel(z: Tensor, nu: Tensor) -> Tensor:
     return -0.5 * (nu + 1) * torch.log1p(z * z / nu)
 
 
-class _StudentCdf(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, nu: Tensor, z: Tensor) -> Tensor:
-        ctx.save_for_backward(nu, z)
-        return on_host(scipy.special.stdtr, nu, z)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor]:
-        nu, z = ctx.saved_tensors
-        in_nu = None
-        if ctx.needs_input_grad[0]:
-            in_nu = -grad * z.sign() * _shape_slope(student_cdf, nu, -z.abs())
-        return in_nu, grad * torch.exp(student_log_constant(nu) + student_log_kernel(z, nu))
+def _student_density(nu: Tensor, z: Tensor) -> Tensor:
+    return torch.exp(student_log_constant(nu) + student_log_kernel(z, nu))
 
 
 def student_cdf(nu: Tensor, z: Tensor) -> Tensor:
     """Standard Student t distribution function, differentiable in both arguments."""
-    return _StudentCdf.apply(*torch.broadcast_tensors(nu, z))
+    lower = partial(on_host, scipy.special.stdtr)
+    tail = _with_derivatives(lower, _student_density, nu, torch.where(z < 0, z, -z))
+    return torch.where(z < 0, tail, 1 - tail)

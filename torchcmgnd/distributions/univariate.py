@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from .functional import anywhere, tracked
+from .tensors import as_tensor
+
 _MAX_ROOT_STEPS = 200
 
 
@@ -48,6 +51,10 @@ class Univariate(Distribution):
         """Quantile at probabilities strictly between 0 and 1; needs no gradient."""
         raise NotImplementedError
 
+    def _both_tails(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the cdf and the survival function, which may cost less together than apart."""
+        return self.cdf(value), self.survival(value)
+
     @property
     def variance(self) -> Tensor:
         """Variance, of shape ``batch_shape``."""
@@ -72,18 +79,18 @@ class Univariate(Distribution):
             Probabilities in [0, 1], broadcastable with ``batch_shape``.
         """
         value = self._tensor(value)
-        if ((value < 0) | (value > 1)).any():
+        if anywhere((value < 0) | (value > 1)):
             raise ValueError("icdf takes probabilities between 0 and 1")
         edge = (value == 0) | (value == 1)
         p = torch.where(edge, 0.5, value)
         with torch.no_grad():
-            x = self._quantile(p)
-        tracked = [p, *(getattr(self, name) for name in self.arg_constraints)]
-        if torch.is_grad_enabled() and any(t.requires_grad for t in tracked):
+            x = self._quantile(p).detach()
+        if tracked(p, *(getattr(self, name) for name in self.arg_constraints)):
             density = self.log_prob(x).detach().exp().clamp_min(torch.finfo(x.dtype).tiny)
             # Each Newton step of zero length gives the root one more order of derivatives.
             for _ in range(2):
-                gap = torch.where(p <= 0.5, self.cdf(x) - p, (1 - p) - self.survival(x))
+                below, above = self._both_tails(x)
+                gap = torch.where(p <= 0.5, below - p, (1 - p) - above)
                 x = x - (gap - gap.detach()) / density
         return torch.where(edge, (value.detach() - 0.5) * torch.inf, x)
 
@@ -96,7 +103,7 @@ class Univariate(Distribution):
             Probability of the lower tail, such as 0.01, broadcastable with ``batch_shape``.
         """
         alpha = self._tensor(alpha)
-        if not ((alpha > 0) & (alpha < 1)).all():
+        if anywhere(~((alpha > 0) & (alpha < 1))):
             raise ValueError("alpha is the lower tail's probability and must lie between 0 and 1")
         return -self.icdf(alpha)
 
@@ -111,11 +118,16 @@ class Univariate(Distribution):
         return -self.partial_mean(-self.value_at_risk(alpha)) / self._tensor(alpha)
 
     def _tensor(self, value: Any) -> Tensor:
-        if isinstance(value, Tensor):
-            return value.to(self.loc.device, torch.promote_types(value.dtype, self.loc.dtype))
-        value = value.to_numpy() if hasattr(value, "to_numpy") else value
-        value = value.copy() if hasattr(value, "strides") else value
-        return torch.as_tensor(value, dtype=self.loc.dtype, device=self.loc.device)
+        return as_tensor(value, self.loc)
+
+    def _into(self, instance: Any, view: Any) -> Any:
+        """Return an expanded view, or fill in the instance that a subclass's `expand` began."""
+        if instance is None:
+            return view
+        for name, value in vars(view).items():
+            if name not in vars(instance) or value is not vars(self).get(name):
+                vars(instance)[name] = value
+        return instance
 
     def _observed(self, value: Any) -> Tensor:
         value = self._tensor(value)
@@ -127,18 +139,18 @@ class Univariate(Distribution):
         """Solve ``cdf(x) = p`` in a bracket: Newton on the nearer log-tail, else bisection."""
         lower = p <= 0.5
         target = torch.where(lower, p, 1 - p).log()
-        sign = torch.where(lower, 1.0, -1.0).to(p.dtype)
+        sign = torch.where(lower, 1, -1).to(p.dtype)
         eps = torch.finfo(low.dtype).eps
         x, last = (low + high) / 2, high - low
         done = ~(high > low)
         for _ in range(_MAX_ROOT_STEPS):
-            log_tail = torch.where(lower, self.cdf(x), self.survival(x)).log()
+            log_tail = torch.where(lower, *self._both_tails(x)).log()
             excess = sign * (log_tail - target)
             low, high = torch.where(excess < 0, x, low), torch.where(excess < 0, high, x)
             step = excess * torch.exp(log_tail - self.log_prob(x))
             done = done | (excess.abs() <= 8 * eps) | (step.abs() <= 2 * eps * x.abs())
             done = done | (high - low <= 2 * eps * x.abs())
-            if done.all():
+            if not anywhere(~done):
                 break
             useful = (x - step > low) & (x - step < high) & (step.abs() < last / 2)
             moved = torch.where(useful, x - step, (low + high) / 2)

@@ -1,0 +1,69 @@
+"""Numbers, arrays and tables as tensors, in a precision that their device has."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def _supported(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """Return ``dtype``, or float32 in place of a float64 that the device lacks."""
+    if dtype == torch.float64 and device.type not in ("cpu", "cuda"):
+        try:
+            torch.empty(0, dtype=dtype, device=device)
+        except (TypeError, RuntimeError):
+            return torch.float32
+    return dtype
+
+
+def _from_array(value: Any) -> Any:
+    """Copy an array, Series or DataFrame to a host tensor, with NaN for what is missing."""
+    if isinstance(value, Tensor) or not hasattr(value, "__array__"):
+        return value
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value if value.dtype.kind == "f" else value.astype(float), np.nan)
+    array = np.asarray(value)
+    if array.dtype.kind == "O" and hasattr(value, "isna"):
+        array = np.where(value.isna(), np.nan, array)
+    if array.dtype.kind not in "fiubO":
+        raise TypeError(f"expected real numbers, got an array of {array.dtype}")
+    if array.dtype.kind in "iub":
+        dtype: type = np.int64
+    else:
+        dtype = np.float32 if array.dtype.itemsize <= 4 else np.float64
+    # The copy has none of what torch refuses: reversed strides, foreign byte order, read-only data.
+    return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
+
+
+def _converted(value: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    tensor = value if isinstance(value, Tensor) else torch.tensor(value, dtype=dtype, device="cpu")
+    # Whichever device has float64, the values are in it only while they are there.
+    return tensor.to(device).to(dtype) if dtype == torch.float64 else tensor.to(dtype).to(device)
+
+
+def as_tensor(value: Any, like: Tensor) -> Tensor:
+    """Convert a number, sequence, array, Series, DataFrame or tensor to go with ``like``.
+
+    The result has the device and dtype of ``like``. A tensor keeps its gradients, and also its
+    precision if that is higher and the device has it.
+    """
+    dtype = like.dtype
+    if isinstance(value, Tensor) and value.dtype != dtype:
+        dtype = _supported(torch.promote_types(value.dtype, dtype), like.device)
+    return _converted(_from_array(value), dtype, like.device)
+
+
+def as_tensors(*values: Any) -> list[Tensor]:
+    """Broadcast numbers, arrays, tables and tensors to one shape, floating dtype and device.
+
+    Half precision, as a network gives under autocast, becomes float32: tails need its range.
+    """
+    devices = [v.device for v in values if isinstance(v, Tensor)] or [torch.empty(0).device]
+    device = next((d for d in devices if d.type != "cpu"), devices[0])
+    given = [_from_array(v) for v in values]
+    dtypes = [v.dtype for v in given if isinstance(v, Tensor) and v.is_floating_point()]
+    widest = reduce(torch.promote_types, dtypes or [torch.get_default_dtype()], torch.float32)
+    dtype = _supported(widest, device)
+    return list(torch.broadcast_tensors(*(_converted(v, dtype, device) for v in given)))
