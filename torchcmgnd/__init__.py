@@ -1,7 +1,7 @@
 """Constrained mixtures of generalized normal distributions (arXiv:2506.03285), in PyTorch."""
 
 from . import dynamics, inference, plots, risk
-from .data.files.prices import read_prices
+from .data.files.reading import read_prices, read_returns
 from .data.returns import log_returns
 from .distributions import GeneralizedNormal, GNDMixture
 from .dynamics import DynamicFit, fit_dynamic
@@ -35,6 +35,7 @@ __all__ = [
     "log_returns",
     "plots",
     "read_prices",
+    "read_returns",
     "risk",
     "select",
 ]

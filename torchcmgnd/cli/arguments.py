@@ -38,16 +38,20 @@ READING: dict[str, dict[str, Any]] = {
     "layout": {"choices": ["wide", "long", "ohlc"]},
     "date_column": {"metavar": "NAME", "help": "a name, or a position from 0"},
     "series_column": {"metavar": "NAME", "help": "the tickers of a long table"},
-    "price_column": {"metavar": "NAME", "help": "by default the adjusted close, else the close"},
+    "price_column": {
+        "metavar": "NAME",
+        "help": "by default the adjusted close, else the returns, else the close",
+    },
     "header": {"type": int, "metavar": "LINE", "help": "the line of the column names, from 1"},
     "sheet": {"help": "a workbook's sheet: a name, or a position from 0"},
+    "table": {"type": int, "metavar": "N", "help": "which of a file's tables, from 0"},
     "encoding": {"help": "such as cp1250"},
     "sep": {"type": _separator, "help": "one character, tab or space"},
     "decimal": {"metavar": "MARK", "help": "a point or a comma"},
     "dayfirst": {"action": argparse.BooleanOptionalAction, "help": "whether 01/02 is in February"},
     "date_format": {"metavar": "FORMAT", "help": "such as %%d/%%m/%%Y"},
-    "na_values": {"action": "append", "metavar": "MARK", "help": "a mark for a missing price"},
-    "duplicates": {"choices": ["error", "first", "last"], "help": "for two prices on one date"},
+    "na_values": {"action": "append", "metavar": "MARK", "help": "a mark for a missing value"},
+    "duplicates": {"choices": ["error", "first", "last"], "help": "keep one value a day"},
 }
 
 
@@ -64,10 +68,12 @@ def in_flags(message: str) -> str:
     message = message.replace(
         "returns already, not prices", "returns already, not prices: pass --returns"
     )
+    message = message.replace("use read_returns", "pass --returns")
+    message = message.replace("use read_prices", "leave out --returns")
     message = re.sub(r"na_values=\[(.*?)\]", r"--na-values \1", message)
     keywords = "|".join([*READING, "columns", "ties"])
     message = re.sub(
-        rf"\b({keywords})=(')?", lambda m: flag(m[1]) + (" '" if m[2] else ""), message
+        rf"\b({keywords})=(['\d])?", lambda m: flag(m[1]) + (f" {m[2]}" if m[2] else ""), message
     )
     return re.sub(r"\b(max_iter|nu_penalty|n_starts)\b", lambda m: flag(m[1]), message)
 

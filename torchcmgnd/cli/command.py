@@ -10,7 +10,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..data.files.prices import read_prices
+from ..data.files.hints import Wanted
+from ..data.files.reading import read
 from ..data.returns import log_returns
 from ..example import simulated_prices
 from ..fitting.api import select
@@ -41,10 +42,16 @@ def read_returns(args: argparse.Namespace) -> pd.DataFrame:
         name: value for name in arguments.READING if (value := getattr(args, name)) is not None
     }
     files = [sys.stdin.buffer if name == "-" else name for name in args.files]
-    table = read_prices(files, args.columns, **hints)
-    if "price_column" in table.attrs:
-        say(f"using the column {table.attrs['price_column']!r}")
-    return table if args.returns else log_returns(table)
+    wanted: Wanted = "returns" if args.returns else "either"
+    table, holds_returns = read(wanted, files, args.columns, **hints)
+    if "price_column" in table.attrs or (holds_returns and not args.returns):
+        note = f"using the column {table.attrs.get('price_column', table.columns[0])!r}"
+        if holds_returns:
+            note += ", whose returns are fitted in the file's own units"
+        if "split_factor" in table.attrs:
+            note += f", adjusted for splits by {table.attrs['split_factor']!r}"
+        say(note)
+    return table if holds_returns else log_returns(table)
 
 
 def _check_targets(args: argparse.Namespace) -> None:

@@ -1,16 +1,17 @@
-"""Dates in any usual spelling. The calendar date is kept as written, whatever its time and zone."""
+"""Dates and times in any usual spelling, kept as they are written, whatever their zone."""
 
 import contextlib
 import datetime
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .hints import FileError, Hints
-from .numbers import trimmed
+from .numbers import distinct, is_missing, trimmed
 from .vocabulary import plain
 
 _MONTH_NAMES = (
@@ -36,57 +37,129 @@ _MONTHS = {
 }
 _FILLER = re.compile(
     r"\b((mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?|mo|di|mi|do|fr|sa|so|de|of|at)\b"
-    r"|\b\w+(tag|woch)\b|(?<=\d)(st|nd|rd|th|er)\b|[年月日]"
+    r"|\b\w+(tag|woch)\b|(?<=\d)(st|nd|rd|th|er)\b"
 )
-_TIME = re.compile(
-    r"(T|[ ,_]+)\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]\.?m\.?)?( ?[a-z]{1,4}\b(?!/))?"
-    r"( ?[-+]\d\d?(:?\d\d)?)?( ?[(\[]?[a-z][a-z_/ ]+[)\]]?$)?"
-    r"|(?<=^\d{8})[T ]?\d{6}(Z|[-+][\d:]+)?$",
-    re.IGNORECASE,
+_CLOCK = (
+    r"(?P<hour>\d\d?):(?P<minute>\d\d)(:(?P<second>\d\d([.,]\d+)?))?( ?(?P<half>[ap])\.?m\b\.?)?"
+    r"( ?[a-z]{1,4}\b(?!/))?( ?(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
+    r"( ?[(\[]?[a-z][a-z_/ ]+[)\]]?$)?"
 )
-_ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
-_NUMERIC = re.compile(r"(\d{1,4}) ?([-/. ]) ?(\d\d?) ?\2 ?(\d{1,4})\.?|(\d{4})[-/](\d\d)")
-_EXCEL_EPOCH = datetime.date(1899, 12, 30)
+_TIME_IN_DATE = re.compile(rf"(T|[ ,_]+){_CLOCK}", re.IGNORECASE)
+_TIME_ALONE = re.compile(_CLOCK, re.IGNORECASE)
+_COMPACT_TIME = re.compile(r"^((?:18|19|20|21)\d{6})[T ]?(\d\d)(\d\d)(\d\d)(?=Z?$|[-+][\d:]+$)")
+_COMPACT = re.compile(r"((?:18|19|20|21)\d\d)([01]\d)([0-3]\d)(?:\.0+)?")
+_NUMERIC = re.compile(r"(\d{1,4}) ?([-/. ]) ?(\d\d?) ?\2 ?(\d{1,4})\.?")
+_MONTHLY = re.compile(r"(\d{4})(?:[-/](\d\d)|[Mm](\d\d?)|[- ]?[Qq]([1-4]))")
+_EAST_ASIAN = re.compile(
+    r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일]?)?(?: ?\(?\w{1,3}\)?)?"
+)
+_ORDERS = {  # by the number of digits in the first and in the last part
+    (4, 1): ("ymd",),
+    (4, 2): ("ymd",),
+    (1, 4): ("dmy", "mdy"),
+    (2, 4): ("dmy", "mdy"),
+    (1, 2): ("dmy", "mdy"),
+    (2, 2): ("dmy", "mdy", "ymd"),
+}
+_TAIWAN = re.compile(r"(1[0-2]\d)/(\d\d)/(\d\d)")  # counts its years from 1912
+_EXCEL_EPOCH = datetime.datetime(1899, 12, 30)
+_UNIX_EPOCH = datetime.datetime(1970, 1, 1)
+_SECONDS_A_DAY = 86_400
 
 
-class Spelled(NamedTuple):
+class Day(NamedTuple):
     """Three numbers, and the orders that they may be in."""
 
     parts: tuple[int, int, int]
-    orders: tuple[str, ...]
+    orders: tuple[str, ...] = ("ymd",)
 
     def read(self, order: str) -> datetime.date | None:
         order = order if order in self.orders else self.orders[0]
         year, month, day = (self.parts[order.index(letter)] for letter in "ymd")
-        if year < 100:
-            year += 2000 if 2000 + year <= datetime.date.today().year + 1 else 1900
         with contextlib.suppress(ValueError, OverflowError):
-            return datetime.date(year, month, day) if 1678 <= year <= 2261 else None
+            date = datetime.date(_full_year(year), month, day)
+            return date if pd.Timestamp.min.year < date.year < pd.Timestamp.max.year else None
         return None
 
 
-def _certain(date: datetime.date) -> Spelled:
-    return Spelled((date.year, date.month, date.day), ("ymd",))
+class Clock(NamedTuple):
+    """A time of day, and its zone's lead over UTC, in seconds."""
+
+    seconds: float = 0.0
+    offset: float = 0.0
 
 
-def _with_month_name(text: str) -> Spelled | None:
+class Stamp(NamedTuple):
+    """What one cell says."""
+
+    day: Day
+    clock: Clock = Clock()
+
+
+class DateColumns(NamedTuple):
+    """The columns that together date a row."""
+
+    day: tuple[int, ...]  # one column, or those of the year, the month and perhaps the day
+    clock: tuple[int, ...] = ()  # one column, or those of the hour, the minute and the second
+
+
+def _full_year(year: int) -> int:
+    if year >= 100:
+        return year
+    return year + (2000 if 2000 + year <= datetime.date.today().year + 1 else 1900)
+
+
+def _certain(moment: datetime.date) -> Stamp:
+    day = Day((moment.year, moment.month, moment.day))
+    if not isinstance(moment, datetime.datetime):
+        return Stamp(day)
+    seconds = 3600 * moment.hour + 60 * moment.minute + moment.second + moment.microsecond / 1e6
+    return Stamp(day, Clock(seconds, (moment.utcoffset() or datetime.timedelta()).total_seconds()))
+
+
+def _clock(match: re.Match[str]) -> Clock | None:
+    hour, minute = int(match["hour"]), int(match["minute"])
+    second = float((match["second"] or "0").replace(",", "."))
+    if hour > 24 or minute > 59 or second >= 61:
+        return None
+    if match["half"]:
+        hour = hour % 12 + 12 * (match["half"] in "pP")
+    offset = 3600 * int(match["hours"] or 0) + 60 * int(match["minutes"] or 0)
+    return Clock(3600 * hour + 60 * minute + second, -offset if match["sign"] == "-" else offset)
+
+
+def _with_month_name(text: str) -> Day | None:
     words = re.findall(r"\d+|[^\W\d]+", _FILLER.sub(" ", plain(text)))
     months = [_MONTHS[word] for word in words if word in _MONTHS]
     digits = [word for word in words if word.isdecimal()]
-    if len(digits) == 3 == len(words) and len(digits[0]) == 4 and "年" in text:
-        return Spelled((int(digits[0]), int(digits[1]), int(digits[2])), ("ymd",))
     if len(months) != 1 or len(words) != len(digits) + 1:
         return None
     if len(digits) == 1 and len(digits[0]) == 4:
         digits = ["1", *digits]
     if len(digits) != 2:
         return None
-    return Spelled(
-        (int(digits[0]), months[0], int(digits[1])), ("ymd" if len(digits[0]) == 4 else "dmy",)
-    )
+    first, last = digits
+    return Day((int(first), months[0], int(last)), ("ymd" if len(first) == 4 else "dmy",))
 
 
-def spelled(cell: Any, date_format: str | None = None) -> Spelled | None:
+@lru_cache(maxsize=2**12)
+def _day(text: str) -> Day | None:
+    if match := _COMPACT.fullmatch(text) or _EAST_ASIAN.fullmatch(text):
+        return Day((int(match[1]), int(match[2]), int(match[3] or 1)))
+    if match := _TAIWAN.fullmatch(text):
+        return Day((1911 + int(match[1]), int(match[2]), int(match[3])))
+    if match := _MONTHLY.fullmatch(text):
+        year, month, marked_month, quarter = match.groups()
+        return Day((int(year), int(month or marked_month or 3 * int(quarter) - 2), 1))
+    without_weekday = re.sub(r"^[^\W\d]{2,10}\.?,? (?=\d+[-/.]\d)", "", text)
+    if match := _NUMERIC.fullmatch(without_weekday):
+        first, _, middle, last = match.groups()
+        orders = _ORDERS.get((len(first), len(last)))
+        return Day((int(first), int(middle), int(last)), orders) if orders else None
+    return _with_month_name(text) if re.search(r"[^\W\d]", text) else None
+
+
+def spelled(cell: Any, date_format: str | None = None) -> Stamp | None:
     """Split a cell that is written like a date; the date need not exist."""
     if isinstance(cell, datetime.date):
         return None if pd.isna(cell) else _certain(cell)
@@ -97,81 +170,192 @@ def spelled(cell: Any, date_format: str | None = None) -> Spelled | None:
         return None
     if not 6 <= len(text) <= 80:
         return None
-    if match := _ISO.fullmatch(text):
-        return Spelled((int(match[1]), int(match[2]), int(match[3])), ("ymd",))
-    text = _TIME.sub("", text)
-    if re.fullmatch(r"(18|19|20|21)\d\d[01]\d[0-3]\d", text):
-        return Spelled((int(text[:4]), int(text[4:6]), int(text[6:])), ("ymd",))
-    match = _NUMERIC.fullmatch(re.sub(r"^[^\W\d]{2,10}\.?,? (?=\d+[-/.]\d)", "", text))
+    text = _COMPACT_TIME.sub(r"\1 \2:\3:\4", text)
+    time = _TIME_IN_DATE.search(text) if ":" in text else None
+    day = _day(text[: time.start()] + text[time.end() :] if time else text)
+    clock = _clock(time) if time else Clock()
+    return Stamp(day, clock) if day and clock else None
+
+
+def _counted_month(text: str) -> Stamp | None:
+    match = re.fullmatch(r"((?:17|18|19|20)\d\d)(0[1-9]|1[0-2])(\.0+)?", text)
+    return Stamp(Day((int(match[1]), int(match[2]), 1))) if match else None
+
+
+def _counted_year(text: str) -> Stamp | None:
+    return Stamp(Day((int(text), 1, 1))) if re.fullmatch(r"(17|18|19|20)\d\d", text) else None
+
+
+def _counted_minute(text: str) -> Stamp | None:
+    return spelled(text.ljust(14, "0")) if re.fullmatch(r"\d{10}(\d\d)?", text) else None
+
+
+def _spreadsheet_day(text: str) -> Stamp | None:
+    if not re.fullmatch(r"[1-7]\d{4}([.,]\d*)?", text):
+        return None
+    seconds = round(float(text.replace(",", ".")) * _SECONDS_A_DAY)
+    return _certain(_EXCEL_EPOCH + datetime.timedelta(seconds=seconds))
+
+
+def _unix_time(text: str) -> Stamp | None:
+    """Read seconds, or by their number of digits milliseconds, microseconds or nanoseconds."""
+    match = re.fullmatch(r"(-?\d{9,10})((?:\d{3}){0,3})(\.\d*)?", text)
     if not match:
-        return _with_month_name(text) if re.search(r"[^\W\d]", text) else None
-    if match[5]:
-        return Spelled((int(match[5]), int(match[6]), 1), ("ymd",))
-    orders = {(4, 1): ("ymd",), (4, 2): ("ymd",), (1, 4): ("dmy", "mdy"), (2, 4): ("dmy", "mdy")}
-    orders |= {(1, 2): ("dmy", "mdy"), (2, 2): ("dmy", "mdy", "ymd")}
-    possible = orders.get((len(match[1]), len(match[4])))
-    return Spelled((int(match[1]), int(match[3]), int(match[4])), possible) if possible else None
+        return None
+    seconds, fraction, decimals = match.groups("")
+    elapsed = datetime.timedelta(seconds=float(f"{seconds}.{fraction}{decimals[1:]}"))
+    return _certain(_UNIX_EPOCH + elapsed)
 
 
-def counted(cell: Any) -> Spelled | None:
-    """Read a spreadsheet's day number or a Unix time, which only a column's name marks as dates."""
-    text = trimmed(cell)
-    if re.fullmatch(r"[1-7]\d{4}([.,]\d*)?", text):
-        return _certain(_EXCEL_EPOCH + datetime.timedelta(int(text[:5])))
-    if re.fullmatch(r"\d{9,10}(000)?", text):
-        seconds = int(text[:-3] if len(text) > 10 else text)
-        return _certain(datetime.date(1970, 1, 1) + datetime.timedelta(seconds=seconds))
-    return None
+Counting = Callable[[str], Stamp | None]
+# The ways in which a bare number is a date. No price rises for long like those of the first tuple.
+TELLING: tuple[Counting, ...] = (_counted_month, _counted_year, _counted_minute, _unix_time)
+_COUNTINGS = (*TELLING, _spreadsheet_day)
+
+
+def counted(cell: Any) -> bool:
+    """Tell whether a number would be a date, in a column that is known to hold dates."""
+    return any(counting(trimmed(cell)) for counting in _COUNTINGS)
 
 
 def is_dotted(cell: Any) -> bool:
     return bool(re.match(r"\d\d?\. ?\d\d?\.", trimmed(cell)))
 
 
-def parse(column: pd.Series, hints: Hints, warn: Callable[[str], None]) -> pd.DatetimeIndex:
-    """Read a column whose index holds the line numbers."""
-    codes, cells = pd.factorize(column.to_numpy(dtype=object), use_na_sentinel=False)
+def from_parts(parts: Sequence[Any]) -> Any:
+    """Make one cell of a year, a month and perhaps a day. A lone cell stays as it is."""
+    if len(parts) == 1:
+        return parts[0]
+    texts = [re.sub(r"\.0+$", "", trimmed(part)) for part in parts]
+    year, month, day = [*texts, "1"][:3]
+    year = str(_full_year(int(year))) if year.isdecimal() else year
+    return f"{year}-{month}-{day}" if any(texts) else ""
 
-    def refuse(code: int, problem: str) -> FileError:
-        line = column.index[np.argmax(codes == code)]
-        return FileError(f"{trimmed(cells[code])[:40]!r} {problem}", line)
 
-    spellings = []
-    for code, cell in enumerate(cells):
-        spelling = spelled(cell, hints.date_format) or (
-            None if hints.date_format else counted(cell)
-        )
-        if spelling is None:
-            raise refuse(code, "is not a date; correct it, or pass date_format= or date_column=")
-        spellings.append(spelling)
+def read_clocks(cells: Sequence[Any]) -> list[Clock | None]:
+    """Read times of day. Bare digits are HHMMSS, or HHMM if none has more than four."""
+    texts = list(map(trimmed, cells))
+    digits = 4 if max(map(len, texts), default=0) <= 4 else 6
 
-    open_ = [code for code, s in enumerate(spellings) if len(s.orders) > 1]
-    orders = [
-        o for o in ("dmy", "mdy", "ymd") if all(o in spellings[code].orders for code in open_)
-    ]
-    if hints.dayfirst is not None or not open_:
+    def read(text: str) -> Clock | None:
+        if re.fullmatch(r"\d{1,6}", text):
+            text = ":".join(re.findall("..", text.zfill(digits)))
+        match = _TIME_ALONE.fullmatch(text)
+        return _clock(match) if match else None
+
+    return list(map(read, texts))
+
+
+def _joined(body: pd.DataFrame, columns: tuple[int, ...], join: Callable[..., Any]) -> pd.Series:
+    if len(columns) == 1:
+        return body[columns[0]]
+    codes, parts = pd.MultiIndex.from_frame(body[list(columns)].astype(object)).factorize()
+    return pd.Series(np.array(list(map(join, parts)), dtype=object)[codes], body.index)
+
+
+class _Column:
+    """The different cells of a column whose index holds the line numbers."""
+
+    def __init__(self, column: pd.Series, hints: Hints) -> None:
+        self.lines, (self.codes, cells) = column.index, distinct(column)
+        self.size = len(cells)
+        self.cells = {
+            c: cell for c, cell in enumerate(cells) if not is_missing(cell, hints.na_values)
+        }
+
+    def refuse(self, code: int, problem: str) -> FileError:
+        line = self.lines[np.argmax(self.codes == code)]
+        return FileError(f"{trimmed(self.cells[code])[:40]!r} {problem}", line)
+
+    def by_row(self, values: np.ndarray, dtype: str, missing: Any) -> np.ndarray:
+        table = np.full(self.size, missing, dtype)
+        table[list(self.cells)] = values
+        return table[self.codes]
+
+
+def _stamps(column: _Column, hints: Hints) -> dict[int, Stamp]:
+    stamps = {code: spelled(cell, hints.date_format) for code, cell in column.cells.items()}
+    bare = {code: trimmed(column.cells[code]) for code, stamp in stamps.items() if stamp is None}
+    if bare and hints.date_format is None:
+        # One way must read them all. Spreadsheets leave day numbers among dates that they missed.
+        ways = _COUNTINGS if len(bare) == len(stamps) else (_spreadsheet_day,)
+        sample = list(bare.values())[:: len(bare) // 100 + 1]
+        counting = max(ways, key=lambda way: sum(bool(way(text)) for text in sample))
+        stamps |= {code: counting(text) for code, text in bare.items()}
+    for code, stamp in stamps.items():
+        if stamp is None:
+            problem = "is not a date; correct it, or pass date_format= or date_column="
+            raise column.refuse(code, problem)
+    return {code: stamp for code, stamp in stamps.items() if stamp}
+
+
+def _in_one_order(
+    days: dict[Day, int], column: _Column, hints: Hints, warn: Callable[[str], None]
+) -> list[datetime.date]:
+    """Settle the order of day, month and year. ``days`` leads to the code of a cell of each."""
+    codes = list(days.values())
+    unsettled = [day for day in days if len(day.orders) > 1]
+    orders = [o for o in ("dmy", "mdy", "ymd") if all(o in day.orders for day in unsettled)]
+    if hints.dayfirst is not None or not unsettled:
         orders = ["dmy" if hints.dayfirst else "mdy"]
-    readings: dict[str, list[Any]] = {o: [s.read(o) for s in spellings] for o in orders}
+    readings: dict[str, list[Any]] = {o: [day.read(o) for day in days] for o in orders}
     valid = {order: dates for order, dates in readings.items() if None not in dates}
     if not valid:
-        code = max(dates.index(None) for dates in readings.values())
-        problem = "is not a date in the order of the others" if open_ else "is not a date"
-        raise refuse(code, f"{problem}; correct it, or pass dayfirst= or date_format=")
+        code = codes[max(dates.index(None) for dates in readings.values())]
+        problem = "is not a date in the order of the others" if unsettled else "is not a date"
+        raise column.refuse(code, f"{problem}; correct it, or pass dayfirst= or date_format=")
     if "ymd" in valid and len(valid) > 1:
         # With two-digit years, days read as years scatter a series over decades.
         jumps = {o: np.abs(np.diff(np.array(d, "datetime64[D]"))).sum() for o, d in valid.items()}
-        year_first = jumps.pop("ymd") < min(jumps.values())
-        if year_first:
-            raise refuse(
-                open_[0], "may begin or end with its year; pass dayfirst= or date_format='%y/%m/%d'"
-            )
+        if jumps.pop("ymd") < min(jumps.values()):
+            problem = "may begin or end with its year; pass dayfirst= or date_format='%y/%m/%d'"
+            raise column.refuse(days[unsettled[0]], problem)
         del valid["ymd"]
     if len(valid) > 1 and valid["dmy"] != valid["mdy"]:
-        code = next(c for c in open_ if valid["dmy"][c] != valid["mdy"][c])
-        if not is_dotted(cells[code]):
-            raise refuse(
-                code, "is ambiguous, as no day is above 12; pass dayfirst=True or dayfirst=False"
-            )
+        code = next(c for c, a, b in zip(codes, valid["dmy"], valid["mdy"], strict=True) if a != b)
+        if not is_dotted(column.cells[code]):
+            problem = "is ambiguous, as no day is above 12; pass dayfirst=True or dayfirst=False"
+            raise column.refuse(code, problem)
         warn("no day is above 12, so dotted dates were read day first; dayfirst=False changes that")
-    days = np.array(next(iter(valid.values())), "datetime64[D]")[codes]
-    return pd.DatetimeIndex(days.astype("datetime64[us]"), name="date")
+    return next(iter(valid.values()))
+
+
+def _times(column: _Column, clocks: Sequence[Any]) -> dict[str, np.ndarray]:
+    seconds = np.array(clocks, dtype=float).reshape(-1, len(Clock._fields))
+    micros = (seconds * 1e6).round().astype(np.int64).astype("timedelta64[us]")
+    return {
+        name: column.by_row(values, "timedelta64[us]", 0)
+        for name, values in zip(("time", "offset"), micros.T, strict=True)
+    }
+
+
+def parse(
+    body: pd.DataFrame, dating: Sequence[DateColumns], hints: Hints, warn: Callable[[str], None]
+) -> pd.DataFrame:
+    """Read the rows' dates, by each of ``dating`` in turn, in one order of day and month.
+
+    The result is indexed by line. It has the columns day (NaT where the cell is blank), time
+    (since midnight) and offset (of the zone from UTC).
+    """
+    column = _Column(pd.concat([_joined(body, own.day, from_parts) for own in dating]), hints)
+    stamps = _stamps(column, hints)
+    days: dict[Day, int] = {}
+    for code, stamp in stamps.items():
+        days.setdefault(stamp.day, code)
+    dates = np.array(_in_one_order(days, column, hints, warn), "datetime64[D]")
+    position = {day: i for i, day in enumerate(days)}
+    day = dates[[position[stamp.day] for stamp in stamps.values()]]
+    times = _times(column, [stamp.clock for stamp in stamps.values()])
+    for block, own in enumerate(dating):
+        if not own.clock:
+            continue
+        cells = _joined(body, own.clock, lambda parts: ":".join(trimmed(p).zfill(2) for p in parts))
+        clock_column = _Column(cells, hints)
+        clocks = read_clocks(list(clock_column.cells.values()))
+        for code, clock in zip(clock_column.cells, clocks, strict=True):
+            if clock is None:
+                raise clock_column.refuse(code, "is not a time of day; correct it")
+        for name, values in _times(clock_column, clocks).items():
+            times[name][block * len(body) : (block + 1) * len(body)] = values
+    columns = {"day": column.by_row(day, "datetime64[us]", "NaT"), **times}
+    return pd.DataFrame(columns, column.lines, copy=False)

@@ -2,14 +2,17 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 MAX_BYTES = 2**31
 MAX_CELLS = 250_000_000
 MAX_COLUMNS = 100_000
 
+Wanted = Literal["prices", "returns", "either"]
+
 
 class FileError(ValueError):
-    """A file is ambiguous or inconsistent. `read_prices` adds the file's name."""
+    """A file is ambiguous or inconsistent. `reading` adds the file's name."""
 
     def __init__(self, message: str, line: int | None = None) -> None:
         super().__init__(message if line is None else f"line {line}: {message}")
@@ -32,20 +35,22 @@ def check_bytes(size: int) -> None:
 class Hints:
     """The arguments of `read_prices`. None leaves a question to be answered from the file."""
 
-    columns: Sequence[Hashable] | None
-    layout: str | None
-    date_column: str | int | None
-    series_column: str | int | None
-    price_column: str | int | None
-    header: int | None
-    sheet: str | int | None
-    encoding: str | None
-    sep: str | None
-    decimal: str | None
-    dayfirst: bool | None
-    date_format: str | None
-    na_values: frozenset[str]
-    duplicates: str
+    wanted: Wanted
+    columns: Sequence[Hashable] | None = None
+    layout: str | None = None
+    date_column: str | int | None = None
+    series_column: str | int | None = None
+    price_column: str | int | None = None
+    header: int | None = None
+    sheet: str | int | None = None
+    table: int | None = None
+    encoding: str | None = None
+    sep: str | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+    date_format: str | None = None
+    na_values: frozenset[str] = frozenset()
+    duplicates: str = "error"
 
     def __post_init__(self) -> None:
         choices = {
@@ -61,3 +66,5 @@ class Hints:
             raise ValueError(f"sep must be one character, got {self.sep!r}")
         if self.header is not None and (not isinstance(self.header, int) or self.header < 1):
             raise ValueError(f"header is a line number, counted from 1; got {self.header!r}")
+        if self.table is not None and (not isinstance(self.table, int) or self.table < 0):
+            raise ValueError(f"table is a position, counted from 0; got {self.table!r}")

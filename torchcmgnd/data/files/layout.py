@@ -1,5 +1,6 @@
-"""Decides which columns hold prices: wide, long, or open-high-low-close."""
+"""Decides which columns hold the series: wide, long, or the fields of one instrument."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,24 +9,30 @@ import pandas as pd
 from . import numbers, vocabulary
 from .hints import FileError, Hints
 from .outline import Outline, position
-from .vocabulary import OTHER, PRICE, VOLUME, field
+from .vocabulary import PRICES, RETURNS, UNADJUSTED, Field, field
+
+_PREFERRED = {
+    "prices": PRICES,
+    "returns": (*RETURNS, *PRICES),
+    "either": (Field.ADJUSTED, *RETURNS, *UNADJUSTED),
+}
+_WIDE_FROM = 12  # columns of numbers beside which unnamed text is a remark, and not a ticker
+_MOST_FIELDS = 25  # columns that one instrument may have
+_BAR_ROWS = 300  # rows searched for a high and a low
 
 
 class Layout(NamedTuple):
     """The columns to read."""
 
-    series: list[tuple[str, int]]  # each series' name and column
-    labels: int | None = None  # in a long table, the column that names the series
-    taken: str | None = None  # the field chosen as the price
+    series: dict[int, str]  # each column's name as a series
+    identity: tuple[int, ...] = ()  # in a long table, the columns that tell the series apart
+    label: int | None = None  # and the column that names them
+    taken: tuple[str, ...] = ()  # the fields that were chosen from among several
     left_out: tuple[str, ...] = ()
 
 
-def _holds_text(column: pd.Series, hints: Hints) -> bool:
-    """Tell whether a column has words and no numbers at all."""
-    cells = column.dropna().unique()
-    if any(map(numbers.is_number, cells)):
-        return False
-    return not all(numbers.is_missing(cell, hints.na_values) for cell in cells)
+def _shown(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:12]))
 
 
 def _counts_rows(column: pd.Series) -> bool:
@@ -33,123 +40,187 @@ def _counts_rows(column: pd.Series) -> bool:
     return bool((values == values.round()).all() and len(set(values)) == len(values) > values.min())
 
 
-def _price_column(names: list[str], among: list[int], hints: Hints) -> int:
-    """Take the adjusted close, else the close, else the only column that could be a price."""
+def _is_filler(name: str, column: pd.Series, hints: Hints) -> bool:
+    """Tell row numbers, and blank columns without a name."""
+    if not vocabulary.names_row_numbers(name):
+        return False
+    blank = all(numbers.is_missing(cell, hints.na_values) for cell in column.unique())
+    return blank or _counts_rows(column.astype(object))
+
+
+def _best_field(names: list[str], among: list[int], hints: Hints) -> int:
+    """Take the best price or return, else the only column that could be one."""
     if hints.price_column is not None:
         return position(hints.price_column, names, "price_column")
     kinds = {column: field(names[column]) for column in among}
-    best = min(
-        (kind for kind in kinds.values() if kind is not None and kind <= PRICE), default=None
-    )
+    best = next((kind for kind in _PREFERRED[hints.wanted] if kind in kinds.values()), None)
+    returns = [column for column in among if kinds[column] in RETURNS]
+    if best is None and returns:
+        if returns == among[:1] == among:
+            return among[0]
+        raise FileError(
+            f"its column {names[returns[0]]!r} holds returns, and none is known to hold prices; "
+            "use read_returns, or pass price_column="
+        )
     fitting = [column for column in among if kinds[column] == best]
     if len(fitting) != 1:
-        shown = ", ".join(repr(names[column]) for column in (fitting or among)[:12])
+        shown = _shown([names[column] for column in fitting or among])
+        what = "return" if hints.wanted == "returns" else "price"
         raise FileError(
-            f"cannot tell which of the columns {shown} is the price; pass price_column="
+            f"cannot tell which of the columns {shown} is the {what}; pass price_column="
         )
     return fitting[0]
 
 
 def _by_ticker(fields: list[str], tickers: list[str], among: list[int], hints: Hints) -> Layout:
-    """Choose a price for each ticker from columns named by both."""
+    """Choose a field for each ticker from columns named by both."""
     groups: dict[str, list[int]] = {}
     for column in among:
         groups.setdefault(tickers[column], []).append(column)
-    series = []
+    series = {}
     for ticker, own in groups.items():
-        chosen = _price_column([fields[column] for column in own], list(range(len(own))), hints)
-        series.append((ticker, own[chosen]))
-    return Layout(series, taken=", ".join(dict.fromkeys(fields[column] for _, column in series)))
+        best = _best_field([fields[column] for column in own], list(range(len(own))), hints)
+        series[own[best]] = ticker
+    return Layout(series, taken=tuple(dict.fromkeys(fields[column] for column in series)))
 
 
-def _label_column(
+def _labels(
     table: Outline, body: pd.DataFrame, text: list[int], repeated: bool, hints: Hints
-) -> int | None:
+) -> tuple[tuple[int, ...], int | None]:
+    """Return a long table's `Layout.identity` and `Layout.label`."""
     if hints.series_column is not None:
-        return position(hints.series_column, table.names, "series_column")
+        column = position(hints.series_column, table.names, "series_column")
+        return (column,), column
     if hints.layout in ("wide", "ohlc") or table.tickers:
-        return None
-    named = [
-        c for c, name in enumerate(table.names) if c != table.date and vocabulary.names_series(name)
-    ]
-    if repeated or hints.layout == "long":
-        decimals = [c for c in named if body[c].astype(str).str.fullmatch(r"\d+[.,]\d+").any()]
-        options = [c for c in dict.fromkeys(named + text) if c not in decimals]
-        options.sort(
-            key=lambda c: (-body[c].nunique(), c not in text, body[c].astype(str).str.len().mean())
-        )
-        options = [c for c in options if 2 * body[c].nunique() <= len(body) or c in text]
-        varied = [c for c in options if body[c].nunique() > 1]
-        if varied and (len(named) or len(table.names) - len(text) < 12):
-            return min(varied, key=lambda c: c not in named)
-    constant = [c for c in named if c in text]
-    if not constant and hints.layout == "long":
+        return (), None
+    named = [c for c, name in enumerate(table.names) if vocabulary.names_series(name)]
+    named = [column for column in named if column not in table.date_columns]
+    if permanent := vocabulary.permanent_number(table.names):
+        tickers = (c for c in named if c in text and vocabulary.names_ticker(table.names[c]))
+        return tuple(permanent), next(tickers, None)
+    options = []
+    if (repeated or hints.layout == "long") and (
+        named or len(table.names) - len(text) < _WIDE_FROM
+    ):
+        for column in dict.fromkeys(named + text):
+            cells = pd.Series(body[column].dropna().unique(), dtype=object).astype(str)
+            codes = 2 * len(cells) <= len(body) and not cells.str.fullmatch(r"\d+[.,]\d+").any()
+            if len(cells) > 1 and (column in text or codes):
+                # Best is a named column, the most varied, of text, and then the shortest.
+                length = cells.str.len().mean()
+                options.append(
+                    ((column not in named, -len(cells), column not in text, length), column)
+                )
+    columns = [column for _, column in sorted(options)] + [c for c in named if c in text]
+    if not columns and hints.layout == "long":
         raise FileError("cannot tell which column names the series; pass series_column=")
-    return constant[0] if constant else None
+    return ((columns[0],), columns[0]) if columns else ((), None)
 
 
-def layout(table: Outline, body: pd.DataFrame, stem: str, repeated: bool, hints: Hints) -> Layout:
-    """Choose the columns; ``repeated`` tells whether any date comes twice."""
-    names = table.names
-    others = [c for c in range(len(names)) if c != table.date]
-    typed = [dtype.kind in "fiu" for dtype in body.dtypes]
-    text = [c for c in others if not typed[c] and _holds_text(body[c], hints)]
-    labels = _label_column(table, body, text, repeated, hints)
-    numeric = []
-    for column in sorted(set(others) - set(text) - {labels}):
-        unnamed = names[column].lower() in (
-            "",
-            "index",
-            "unnamed: 0",
-            "#",
-            "no",
-            "no.",
-            "nr",
-            "row",
-        )
-        if not unnamed or not (
-            _counts_rows(body[column]) or body[column].map(numbers.trimmed).eq("").all()
+def _named_as_one_instrument(names: list[str], hints: Hints) -> bool:
+    """Tell Open, High, Low and Close from tickers, among which LOW and OPEN occur too."""
+    kinds = [kind for name in names if (kind := field(name)) is not None]
+    if len(names) == 1:
+        return bool(kinds) and kinds[0] in PRICES
+    priced = any(kind in _PREFERRED[hints.wanted] for kind in kinds)
+    return len(kinds) > (1 if priced else 2) and 10 * len(kinds) > len(names)
+
+
+def _is_bar(low: np.ndarray, high: np.ndarray, others: list[np.ndarray]) -> bool:
+    """Tell whether ``low`` and ``high`` enclose other columns as a bar does its open and close.
+
+    Separate series may also lie between two others, but then the range is many times their daily
+    move, and they keep their place in it.
+    """
+    rows = (high > low) & (low > 0)
+    if rows.sum() < 3 or (high < low).mean() > 0.02:
+        return False
+    low, width, places = low[rows], (high - low)[rows], []
+    for other in others:
+        place = (other[rows] - low) / width
+        moves = np.abs(np.diff(other[rows]))
+        if ((place >= 0) & (place <= 1)).mean() >= 0.98 and np.median(width) < 10 * np.nanmean(
+            moves
         ):
-            numeric.append(column)
+            places.append(place)
+    if not places or (len(low) < 10 and not np.isin(places, (0, 1)).any()):
+        return False  # in a few rows, only a price right at the high or the low rules out chance
+    return len(places) > 1 or bool(np.nanmedian(np.abs(np.diff(places))) > 0.1)
+
+
+def _refuse_unknown_bars(names: list[str], body: pd.DataFrame, decimal: str | None) -> None:
+    """Ask for the price where the columns behave like one instrument's, whatever their names."""
+    if not 3 <= body.shape[1] <= _MOST_FIELDS:
+        return
+    head = body.head(_BAR_ROWS).astype(object).map(lambda c: numbers.value(c, decimal or "."))
+    values = {column: cells.to_numpy(float, na_value=np.nan) for column, cells in head.items()}
+    for low, high in itertools.permutations(values, 2):
+        others = [own for column, own in values.items() if column not in (low, high)]
+        if abs(low - high) <= 4 and _is_bar(values[low], values[high], others):
+            raise FileError(
+                f"its columns look like the prices of one instrument, with {names[high]!r} the "
+                f"high and {names[low]!r} the low; pass price_column= with one of "
+                f"{_shown([names[c] for c in values])} or its position, or layout='wide' if they "
+                "are separate series"
+            )
+
+
+def _split_names(names: list[str], numeric: list[int], hints: Hints) -> Layout | None:
+    """Read names such as AAPL.Open and AAPL.Close, if some series has more than one field."""
+    leading = [vocabulary.split_field(names[column]) for column in numeric[:8]]
+    if 2 * sum(map(bool, leading)) <= len(leading):
+        return None
+    pairs = [vocabulary.split_field(name) or (name, "") for name in names]
+    tickers, fields = [ticker for ticker, _ in pairs], [rest for _, rest in pairs]
+    if len({tickers[column] for column in numeric}) == len(numeric):
+        return None
+    return _by_ticker(fields, tickers, [column for column in numeric if fields[column]], hints)
+
+
+def _wide(names: list[str], numeric: list[int], text: list[int], stem: str, hints: Hints) -> Layout:
+    asked = hints.layout == "wide" and hints.columns is not None
+    kept = [column for column in numeric if asked or not vocabulary.names_volume(names[column])]
+    if not kept:
+        raise FileError("its only numbers are volumes; pass price_column= to read them anyway")
+    series = {c: names[c] or (stem if len(kept) == 1 else f"column {c}") for c in kept}
+    dropped = sorted({*text, *numeric} - set(kept))
+    return Layout(series, left_out=tuple(names[c] or f"column {c}" for c in dropped))
+
+
+def layout(
+    table: Outline, body: pd.DataFrame, stem: str, repeated: bool, decimal: str | None, hints: Hints
+) -> Layout:
+    """Choose the columns; ``repeated`` tells whether any date and time comes twice."""
+    names = table.names
+    others = sorted(set(range(len(names))) - table.date_columns)
+    untyped = [column for column, dtype in body.dtypes.items() if dtype.kind not in "fiu"]
+    text = [
+        column
+        for column in sorted(set(others) & set(untyped))
+        if numbers.holds_text(body[column].unique(), hints.na_values)
+    ]
+    identity, label = _labels(table, body, text, repeated, hints)
+    numeric = [
+        column
+        for column in sorted(set(others) - {*text, *identity})
+        if not _is_filler(names[column], body[column], hints)
+    ]
     if not numeric:
         raise FileError("it has no column of numbers; if it should, pass sep= or decimal=")
     if table.tickers:
         return _by_ticker(names, table.tickers, numeric, hints)
-
-    kinds = [kind for column in numeric if (kind := field(names[column])) is not None]
-    # A lone LOW or OPEN among many tickers is a ticker too.
-    ohlc = (min(kinds, default=OTHER) <= PRICE and (len(kinds) > 1 or len(numeric) == 1)) or len(
-        kinds
-    ) > 2
-    ohlc &= 10 * len(kinds) > len(numeric)
-    if (
-        labels is not None
-        or hints.price_column is not None
-        or (hints.layout or ohlc) in ("ohlc", True)
-    ):
-        column = _price_column(names, numeric, hints)
-        return Layout([(stem, column)], labels, names[column])
-
+    single = hints.layout == "ohlc" or hints.price_column is not None
+    if hints.layout is None:
+        single |= _named_as_one_instrument([names[column] for column in numeric], hints)
+    if identity or single:
+        column = _best_field(names, numeric, hints)
+        return Layout({column: stem}, identity, label, (names[column],))
     if hints.layout is None and len(numeric) > 1:
-        pairs = {column: vocabulary.split_field(names[column]) for column in numeric[:8]}
-        if sum(map(bool, pairs.values())) > len(pairs) / 2:
-            split = [vocabulary.split_field(name) or (name, "") for name in names]
-            tickers, fields = (list(part) for part in zip(*split, strict=True))
-            if len({tickers[column] for column in numeric}) < len(numeric):
-                return _by_ticker(fields, tickers, [c for c in numeric if fields[c]], hints)
+        if by_ticker := _split_names(names, numeric, hints):
+            return by_ticker
         if not any(names):
             raise FileError(
                 "it has no header to say what its columns hold; pass price_column= or layout='wide'"
             )
-
-    def is_volume(name: str) -> bool:
-        long_words = [word for word in vocabulary.plain(name).split() if len(word) > 4]
-        return name != "VOL" and VOLUME in (field(name), *map(field, long_words))
-
-    asked = hints.layout == "wide" and hints.columns is not None
-    kept = [column for column in numeric if asked or not is_volume(names[column])]
-    if not kept:
-        raise FileError("its only numbers are volumes; pass price_column= to read them anyway")
-    series = [(names[c] or (stem if len(kept) == 1 else f"column {c}"), c) for c in kept]
-    dropped = sorted({*text, *numeric} - set(kept))
-    return Layout(series, left_out=tuple(names[c] or f"column {c}" for c in dropped))
+        _refuse_unknown_bars(names, body[numeric], decimal)
+    return _wide(names, numeric, text, stem, hints)

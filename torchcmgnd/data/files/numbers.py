@@ -3,53 +3,21 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .hints import FileError
+from .vocabulary import CURRENCIES
 
-MISSING = frozenset(
-    {
-        "",
-        ".",
-        "..",
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-        "?",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "nan",
-        "null",
-        "none",
-    }
-    | {
-        "nil",
-        "nd",
-        "n/d",
-        "n.d.",
-        "k.a.",
-        "<na>",
-        "nat",
-        "missing",
-        "#n/a",
-        "#na",
-        "#nv",
-        "#n/a n/a",
-    }
-    | {"#n/d", "#n/b", "#value!", "#div/0!", "\\n"}
+_MISSING = re.compile(
+    r"|\.\.?|-{1,3}|[–—?]|na[nt]?|n/[ad]|n\.a\.?|nd|n\.d\.|k\.a\.|null|none|nil|<na>|missing|\\n"
+    r"|#n/[abd]|#n[av]|#n/a n/a|#value!|#div/0!",
+    re.IGNORECASE,
 )
-_CODES = (
-    "EUR|USD|GBP|GBX|GBp|CHF|JPY|CNY|HKD|CAD|AUD|NZD|SGD|INR|BRL|MXN|ZAR|PLN|SEK|NOK|DKK|CZK|HUF"
-)
-_CURRENCY = rf"(?:[A-Z]{{0,2}}[$€£¥₹₽₩₺₪¢]|{_CODES}|zł|kr\.?|Kč|Ft|S?Fr\.?)"
+_CURRENCY = rf"(?:[A-Z]{{0,2}}[$€£¥₹₽₩₺₪¢]|{CURRENCIES}|zł|kr\.?|Kč|Ft|S?Fr\.?)"
 _DRESSED = re.compile(
     rf"([-+]?) ?(?:{_CURRENCY} ?)?([-+]?)([\d.,](?:[\d.,' ]*[\d.,])?(?:[eE][-+]?\d+)?)"
     rf"(-?) ?(?:{_CURRENCY}|%)?",
@@ -63,6 +31,7 @@ _GRAMMAR = {
     )
     for decimal, group in (".,", ",.")
 }
+_BARE = {decimal: re.compile(rf"-?\d+([{decimal}]\d+)?", re.ASCII) for decimal in ".,"}
 _PLAIN = {
     decimal: str.maketrans({group: None, "'": None, " ": None, decimal: "."})
     for decimal, group in (".,", ",.")
@@ -79,9 +48,15 @@ def trimmed(cell: Any) -> str:
     return " ".join(text.split())
 
 
+def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Return each row's position among the column's different cells, and those cells."""
+    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    return codes, list(cells)
+
+
 def is_missing(cell: Any, extra: frozenset[str]) -> bool:
     text = trimmed(cell)
-    return text.lower() in MISSING or text in extra
+    return text in extra or bool(_MISSING.fullmatch(text))
 
 
 def value(cell: Any, decimal: str) -> float | None:
@@ -89,6 +64,8 @@ def value(cell: Any, decimal: str) -> float | None:
     if not isinstance(cell, str):
         real = isinstance(cell, int | float | np.number) or type(cell).__name__ == "Decimal"
         return float(cell) if real and not isinstance(cell, bool) else None
+    if _BARE[decimal].fullmatch(cell):
+        return float(cell.replace(decimal, "."))
     text = trimmed(cell)
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text.translate(_SAME))
@@ -105,6 +82,15 @@ def value(cell: Any, decimal: str) -> float | None:
 
 def is_number(cell: Any) -> bool:
     return any(v is not None and not math.isnan(v) for v in (value(cell, "."), value(cell, ",")))
+
+
+def is_word(cell: Any, missing: frozenset[str]) -> bool:
+    return not is_number(cell) and not is_missing(cell, missing)
+
+
+def holds_text(cells: Collection[Any], missing: frozenset[str]) -> bool:
+    """Tell whether there are words, and no numbers at all."""
+    return not any(map(is_number, cells)) and not all(is_missing(cell, missing) for cell in cells)
 
 
 def evidence(cells: Iterable[tuple[int, Any]]) -> dict[str, tuple[int, str]]:
@@ -137,8 +123,8 @@ def parse(column: pd.Series, name: str, decimal: str, missing: frozenset[str]) -
         values = column.to_numpy(dtype=float, na_value=np.nan)
         marks = [mark for text in missing if (mark := value(text, decimal)) is not None]
         return np.where(np.isin(values, marks), np.nan, values) if marks else values
-    codes, cells = pd.factorize(column.to_numpy(dtype=object))
-    values = np.full(len(cells) + 1, np.nan)
+    codes, cells = distinct(column)
+    values = np.full(len(cells), np.nan)
     for code, cell in enumerate(cells):
         number = value(cell, decimal)
         if (number is None or missing) and is_missing(cell, missing):
@@ -150,8 +136,18 @@ def parse(column: pd.Series, name: str, decimal: str, missing: frozenset[str]) -
                 raise FileError(f"{text!r} in column {name!r} {problem} or correct it", line)
             raise FileError(
                 f"text {text!r} among the numbers of column {name!r}; correct it, or pass "
-                f"na_values=[{text!r}] if it marks a missing price",
+                f"na_values=[{text!r}] if it marks a missing value",
                 line,
             )
         values[code] = number
     return values[codes]
+
+
+def check_presumed_point(values: np.ndarray, lines: pd.Index) -> None:
+    """Catch 999 followed by 1.001, where the point separates thousands."""
+    with np.errstate(all="ignore"):
+        thousandfold = np.abs(np.log10(values[1:] / values[:-1]) ** 2 - 9) < 1
+    if thousandfold.any():
+        row, column = np.argwhere(thousandfold)[0]
+        row += values[row + 1, column] < values[row, column]
+        raise ambiguous(lines[row], f"{values[row, column]:.3f}")

@@ -1,26 +1,23 @@
-"""Finds the table in a sheet: its dates, its header, and the rows between title and footer."""
+"""Finds a table in a sheet: its dates, its header, and the rows between title and footer."""
 
 import re
 from collections import Counter
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-from . import dates, numbers, vocabulary
+import numpy as np
+
+from . import dates, headers, numbers, vocabulary
+from .dates import DateColumns
 from .hints import FileError, Hints
 from .numbers import trimmed
-from .sheets import Sheet
+from .sheets import Sheet, spread
 
 _HEAD = 200  # rows in which the table has to begin
-_LEADING = 30  # columns in which dates are sought, beside the last one
-
-
-class Outline(NamedTuple):
-    """Where a table lies."""
-
-    rows: range
-    date: int | None  # the column of the dates
-    names: list[str]  # of every column; empty strings where there is no header
-    tickers: list[str] | None  # a second row of names, where ``names`` are fields such as Close
-    sample: list[tuple[int, list[Any]]]  # some of the rows, each with its line
+_NAMED_IN = 50  # rows in which a name for the dates is sought
+_HEADER_ROWS = 12  # the most that a header may have
+_LEADING = 30  # columns in which the dates are sought, beside the last one
+_RUN = 12  # consecutive rows that show unnamed numbers to be dates
 
 
 def position(column: str | int, names: list[str], argument: str) -> int:
@@ -34,136 +31,241 @@ def position(column: str | int, names: list[str], argument: str) -> int:
     raise FileError(f"{argument}={column!r} is not among the columns {shown}")
 
 
-def _at(cells: list[Any], column: int | None) -> Any:
-    return cells[column] if column is not None and column < len(cells) else ""
+def _at(cells: Sequence[Any], column: int) -> Any:
+    return cells[column] if column < len(cells) else ""
 
 
-def _spread(rows: range) -> list[int]:
-    return [*rows[:30], *rows[30 :: len(rows) // 20 + 1]]
+def _named_parts(cells: Sequence[Any], parts: Sequence[str]) -> tuple[int, ...]:
+    """Find the columns of at least the first two of ``parts``, such as year and month."""
+    named = [vocabulary.date_part(cell) for cell in cells[:_LEADING]]
+    if not set(parts[:2]) <= set(named):
+        return ()
+    return tuple(named.index(part) for part in parts if part in named)
 
 
-class _Finder:
-    def __init__(self, sheet: Sheet, hints: Hints) -> None:
-        self.sheet, self.hints, self.named_dates = sheet, hints, False
-        self.top = 0
-        if hints.header is not None:
-            if hints.header not in sheet.lines:
-                raise FileError("header= names a line that is blank or absent", hints.header)
-            self.top = sheet.lines.index(hints.header)
-        self.rows = range(self.top + (hints.header is not None), len(sheet.lines))
-        self.date = self._date_column()
+class Outline:
+    """The first table in the rows ``span`` of a sheet.
 
-    def is_date(self, cell: Any) -> bool:
-        return bool(
-            dates.spelled(cell, self.hints.date_format)
-            or (self.named_dates and dates.counted(cell))
-        )
+    Attributes
+    ----------
+    rows : range
+        From the first row of data to the last. `interruptions` tells if other tables lie within.
+    dating : list of DateColumns
+        Every column of dates, the main one first. It is empty if there are no dates.
+    names, tickers
+        As in `headers.Header`.
+    sample : list of (line, cells)
+        Some of the rows of data.
+    """
 
-    def _date_column(self) -> int | None:
-        sample = [self.sheet.cells(row) for row in _spread(self.rows)]
-        head = [self.sheet.cells(row) for row in range(self.top, len(self.sheet.lines))[:30]]
-        wanted = self.hints.date_column
-        if wanted is not None:
-            self.named_dates = True
-            rows = [[trimmed(cell) for cell in cells] for cells in head]
+    def __init__(self, sheet: Sheet, span: range, hints: Hints) -> None:
+        self.sheet, self.span, self.hints = sheet, span, hints
+        self._below = span[hints.header is not None :]
+        self._head = [sheet.cells(row) for row in span[:_NAMED_IN]]
+        self._counted = False  # whether bare numbers count as dates
+        main = self._main_dates()
+        self.dating = [DateColumns(main)] if main else []
+        if main:
+            self.dating += self._other_dates(range(self._first_row(), span.stop))
+        self.rows = self._rows()
+        sampled = [row for row in spread(self.rows) if self._is_data(row)] or [self.rows.start]
+        self.sample = [(sheet.lines[row], sheet.cells(row)) for row in sampled]
+        self.names, self.tickers = self._header()
+        self.dating = [self._with_clock(own) for own in self.dating]
+        self._check_dates()
+
+    def sampled(self, column: int) -> list[Any]:
+        return [_at(cells, column) for _, cells in self.sample]
+
+    @property
+    def date_columns(self) -> set[int]:
+        return {column for own in self.dating for column in (*own.day, *own.clock)}
+
+    def _is_date(self, cell: Any) -> bool:
+        spelled = dates.spelled(cell, self.hints.date_format)
+        return bool(spelled) or (self._counted and dates.counted(cell))
+
+    def _is_named_dates(self, column: int) -> bool:
+        names = (_at(cells, column) for cells in self._head)
+        return any(vocabulary.names_dates(n) or vocabulary.date_part(n) == "year" for n in names)
+
+    def _main_dates(self) -> tuple[int, ...]:
+        """Try a column written as dates, named parts, named numbers, and the first columns."""
+        if (wanted := self.hints.date_column) is not None:
+            self._counted = True
+            rows = [[trimmed(cell) for cell in cells] for cells in self._head]
             having = (r for r in rows if str(wanted).casefold() in map(str.casefold, r))
-            return position(wanted, next(having, max(rows, key=len)), "date_column")
-        width = max(map(len, sample), default=0)
-        columns = sorted({*range(min(width, _LEADING)), max(width - 1, 0)})
-        named = [c for c in columns if any(vocabulary.names_dates(_at(cells, c)) for cells in head)]
-        for self.named_dates, among in ((False, columns), (True, named)):
-            counts = Counter(c for c in among for cells in sample if self.is_date(_at(cells, c)))
-            numeric = sum(any(map(numbers.is_number, cells[:_LEADING])) for cells in sample)
-            enough = [c for c in counts if counts[c] >= max(numeric, *counts.values()) / 2]
-            if enough:
-                return min(enough, key=lambda c: (c not in named, c))
-        self.named_dates = False
-        return None
+            return (position(wanted, next(having, max(rows, key=len)), "date_column"),)
+        sample = [self.sheet.cells(row) for row in spread(self._below)]
+        numeric = sum(any(map(numbers.is_number, cells[:_LEADING])) for cells in sample)
 
-    def is_data(self, row: int, priced: bool = False) -> bool:
+        def dated(options: Iterable[tuple[int, ...]]) -> list[tuple[int, ...]]:
+            counts = {
+                o: sum(self._is_date(self._day(cells, o)) for cells in sample) for o in options
+            }
+            enough = max(numeric, 1, *counts.values()) / 2
+            return [option for option, count in counts.items() if count >= enough]
+
+        width = max(map(len, sample), default=1)
+        columns = [(column,) for column in sorted({*range(min(width, _LEADING)), width - 1})]
+        named = [option for option in columns if self._is_named_dates(*option)]
+        parts = (_named_parts(cells, ("year", "month", "day")) for cells in self._head)
+        found = dated(dict.fromkeys(named + columns)) or dated(filter(None, parts))
+        if not found:
+            self._counted = True
+            found = dated(named) or ([(0,)] if self._starts_with_counted_dates() else [])
+        if not found:
+            self._counted = False
+            years = [c for c in sample if re.fullmatch(r"(18|19|20)\d\d", trimmed(_at(c, 0)))]
+            found = dated([(0, 1, 2)]) if 2 * len(years) > numeric else []
+        return found[0] if found else ()
+
+    def _starts_with_counted_dates(self) -> bool:
+        """Tell whether the first column runs one way through months, years or Unix times."""
+        run: list[str] = []
+        for row in self._below[:_HEAD]:
+            cells = self.sheet.cells(row)
+            if numbers.is_number(cells[0]) and any(map(numbers.is_number, cells[1:])):
+                run.append(trimmed(cells[0]))
+            elif run or len(run) == _RUN:
+                break
+        run = run[:_RUN]
+        if len(run) < 2 or not any(all(map(way, run)) for way in dates.TELLING):
+            return False
+        steps = np.diff([float(text) for text in run])
+        if len(run[0]) == len("YYYY"):
+            return set(steps) in ({1}, {-1})
+        return bool(steps.any() and ((steps >= 0).all() or (steps <= 0).all()))
+
+    def _other_dates(self, rows: range) -> list[DateColumns]:
+        sample = [self.sheet.cells(row) for row in spread(rows)]
+        main = self.dating[0].day
+        main_dates = {trimmed(_at(cells, main[0])) for cells in sample}
+        found = []
+        for column in sorted(set(range(max(map(len, sample)))) - set(main)):
+            cells = (_at(row, column) for row in sample)
+            filled = (c for c in cells if not numbers.is_missing(c, self.hints.na_values))
+            first = next(filled, "")
+            if not self._is_date(first):
+                continue
+            given = [first, *filled]
+            shared = 2 * sum(trimmed(cell) in main_dates for cell in given) > len(given)
+            telling = not numbers.is_number(first) or shared or self._is_named_dates(column)
+            if telling and 2 * sum(map(self._is_date, given)) > len(given):
+                found.append(DateColumns((column,)))
+        return found
+
+    def _with_clock(self, own: DateColumns) -> DateColumns:
+        """Add the column beside the dates, or that of the main dates' name for times."""
+        named = [c for c, name in enumerate(self.names) if vocabulary.names_clock(name)]
+        is_main = own == self.dating[0]
+        for column in [max(own.day) + 1, *(named if is_main else [])]:
+            cells = [cell for cell in self.sampled(column) if trimmed(cell)]
+            telling = cells and (column in named or ":" in trimmed(cells[0]))
+            if telling and column not in own.day and all(dates.read_clocks(cells)):
+                return own._replace(clock=(column,))
+        parts = _named_parts(self.names, ("hour", "minute", "second")) if is_main else ()
+        return own._replace(clock=parts)
+
+    @staticmethod
+    def _day(cells: list[Any], columns: tuple[int, ...]) -> Any:
+        return dates.from_parts([_at(cells, column) for column in columns])
+
+    def _has_value(self, cells: list[Any]) -> bool:
+        dating = self.date_columns
+        return any(numbers.is_number(c) for column, c in enumerate(cells) if column not in dating)
+
+    def _is_data(self, row: int) -> bool:
         cells = self.sheet.cells(row)
-        if self.date is None:
-            filled = [cell for cell in cells if not numbers.is_missing(cell, self.hints.na_values)]
-            return sum(map(numbers.is_number, filled[:50])) > len(filled[:50]) / 2
-        others = (cell for column, cell in enumerate(cells) if column != self.date)
-        return self.is_date(_at(cells, self.date)) and (
-            not priced or any(map(numbers.is_number, others))
-        )
+        if self.dating:
+            return any(self._is_date(self._day(cells, own.day)) for own in self.dating)
+        filled = [cell for cell in cells if not numbers.is_missing(cell, self.hints.na_values)][:50]
+        return 2 * sum(map(numbers.is_number, filled)) > len(filled)
 
-    def is_broken_data(self, row: int) -> bool:
-        """Tell a row of prices with a bad date from a header or a footer."""
+    def _may_be_data(self, row: int) -> bool:
+        """Tell a row of data, even with a bad date, from a header or a footer."""
+        if self._is_data(row) or not self.dating:
+            return self._is_data(row)
         cells = self.sheet.cells(row)
-        digits = re.fullmatch(r"\W*\d[\w\W]{3,24}", trimmed(_at(cells, self.date)))
-        return bool(digits) and any(
-            numbers.is_number(c) for i, c in enumerate(cells) if i != self.date
-        )
+        day = trimmed(self._day(cells, self.dating[0].day))
+        return bool(re.fullmatch(r"\W*\d[\w\W]{3,24}", day)) and self._has_value(cells)
 
-    def table_rows(self) -> range:
-        first = next((row for row in self.rows[:_HEAD] if self.is_data(row, priced=True)), None)
-        if first is None:
-            first = next((row for row in self.rows[:_HEAD] if self.is_data(row)), None)
+    def _first_row(self) -> int:
+        head = self._below[:_HEAD]
+        priced = (r for r in head if self._is_data(r) and self._has_value(self.sheet.cells(r)))
+        first = next(priced, None)
+        first = next(filter(self._is_data, head), None) if first is None else first
         if first is None:
             raise FileError(
                 "found no rows of dates and numbers; if it has some, pass sep=, header=, "
                 "date_column= or date_format="
             )
-        while first > self.rows.start and (
-            self.is_data(first - 1) or self.is_broken_data(first - 1)
-        ):
+        return first
+
+    def _rows(self) -> range:
+        first = self._first_row()
+        while first > self._below.start and self._may_be_data(first - 1):
             first -= 1
-        last = self.rows[-1]
-        while not (self.is_data(last) or self.is_broken_data(last)):
-            last -= 1
-        return range(first, last + 1)
+        return range(first, next(filter(self._may_be_data, reversed(self._below))) + 1)
 
-    def header(self, first: int, width: int) -> tuple[list[str], list[str] | None]:
-        top = max(self.top, first - 3) if self.hints.header is None else self.top
-        rows = [[trimmed(cell) for cell in self.sheet.cells(row)] for row in range(top, first)][:3]
-        short = bool(rows) and len(rows[-1]) == width - 1 and self.date == 0 and width > 1
-        if short and not vocabulary.names_dates(rows[-1][0]) and (width > 2 or len(rows) == 1):
-            rows[-1] = ["", *rows[-1]]  # R writes no name above its row names
-        width = max([width, *map(len, rows[-1:])])
+    def _numeric_columns(self, width: int) -> list[int]:
+        others = sorted(set(range(width)) - self.date_columns)
+        return [c for c in others if any(map(numbers.is_number, self.sampled(c)))] or others
+
+    def _header(self) -> headers.Header:
+        width = Counter(len(cells) for _, cells in self.sample[:_RUN]).most_common(1)[0][0]
+        above = range(self.span.start, self.rows.start)
+        above = above[:_HEADER_ROWS] if self.hints.header else above[-_HEADER_ROWS:]
+        rows = [[trimmed(cell) for cell in self.sheet.cells(row)] for row in above]
+        date = self.dating[0].day[0] if self.dating else None
+        if rows and self.dating and self.dating[0].day == (0,) and len(rows[-1]) == width - 1 > 0:
+            # R writes no name above its row names.
+            unnamed = not vocabulary.names_dates(rows[-1][0]) and (width > 2 or len(rows) == 1)
+            rows[-1] = [""] * unnamed + rows[-1]
+        width = max(width, *map(len, rows[-1:]), (date or 0) + 1)
         rows = [(row + [""] * width)[:width] for row in rows]
-        values = [
-            [name for column, name in enumerate(row) if column != self.date and name]
-            for row in rows
-        ]
-        while rows and not values[-1]:
-            rows, values = rows[:-1], values[:-1]
-        if not rows:
-            return [""] * width, None
-        if len(rows) > 1 and len(values[-2]) >= len(values[-1]):
-            for names, tickers, fields in (
-                (rows[-2], rows[-1], values[-2]),
-                (rows[-1], rows[-2], values[-1]),
-            ):
-                known = sum(vocabulary.field(name) is not None for name in fields)
-                repeats = len(set(fields)) < len(fields) or len(set(filter(None, tickers))) <= 2
-                if 2 * known > len(fields) and repeats and not vocabulary.names_series(fields[0]):
-                    return names, tickers
-            if vocabulary.names_dates(_at(rows[-2], self.date)) and not _at(rows[-1], self.date):
-                return rows[-2], None  # the last row holds units
-        return rows[-1], None
+        header = headers.choose(rows, self._numeric_columns(width), date, bool(self.hints.header))
+        return header or headers.Header([""] * width)
 
-
-def outline(sheet: Sheet, hints: Hints) -> Outline:
-    """Find the table in ``sheet``."""
-    if not sheet.lines:
-        raise FileError("it is empty")
-    finder = _Finder(sheet, hints)
-    rows = finder.table_rows()
-    sample = [(sheet.lines[row], sheet.cells(row)) for row in _spread(rows)]
-    width = Counter(len(cells) for _, cells in sample).most_common(1)[0][0]
-    names, tickers = finder.header(rows.start, width)
-    if finder.date is None:
-        if sum(bool(dates.spelled(name)) for name in names[:50]) > 1:
+    def _check_dates(self) -> None:
+        """Refuse a table whose dates were not understood, as they would pass for a series."""
+        if self.dating:
+            if max(self.date_columns) >= len(self.names):
+                raise FileError("the header has no column for the dates; pass header= or sep=")
+            return
+        if sum(bool(dates.spelled(name)) for name in self.names[:50]) > 1:
             raise FileError("its dates run across the columns; transpose it to one row a day")
-        for column, name in enumerate(names[:_LEADING]):
-            line, cell = sample[0][0], _at(sample[0][1], column)
-            text = not numbers.is_number(cell) and not numbers.is_missing(cell, hints.na_values)
-            if (vocabulary.names_dates(name) and column == 0) or text:
+        line, cells = self.sample[0]
+        for column, name in enumerate(self.names[:_LEADING]):
+            cell = _at(cells, column)
+            named = vocabulary.names_dates(name) and (column == 0 or "date" in name.lower())
+            if named or numbers.is_word(cell, self.hints.na_values):
                 problem = f"{trimmed(cell)[:40]!r} is not a date that is known"
                 raise FileError(f"{problem}; pass date_format=, date_column= or sep=", line)
-    elif finder.date >= len(names):
-        raise FileError("the header has no column for the dates; pass header= or sep=")
-    return Outline(rows, finder.date, names, tickers, sample)
+
+    def _filled(self, row: int) -> tuple[str, ...]:
+        return tuple(filter(None, map(trimmed, self.sheet.cells(row))))
+
+    def interruptions(self, undated: Iterable[int]) -> tuple[list[int], int | None]:
+        """Return the rows that only repeat the heading, and the row where another table starts.
+
+        ``undated`` are rows of the table that have no date, in their order.
+        """
+        heading = {self._filled(row) for row in range(self.span.start, self.rows.start)}
+        numeric = self._numeric_columns(len(self.names))
+        repeats: list[int] = []
+        for row in undated:
+            if repeats and row <= repeats[-1]:
+                continue
+            cells, filled = self.sheet.cells(row), self._filled(row)
+            worded = any(numbers.is_word(_at(cells, c), self.hints.na_values) for c in numeric)
+            decimals = any(re.fullmatch(r"-?\d*[.,]\d+", cell) for cell in filled)
+            if filled not in heading and (decimals or not worded):
+                continue
+            start = next(filter(self._may_be_data, range(row, self.rows.start - 1, -1))) + 1
+            stop = next(filter(self._may_be_data, range(row, self.rows.stop)))
+            if all(self._filled(between) in heading for between in range(start, stop)):
+                repeats += range(start, stop)
+            elif filled in heading or len(filled) >= len(self._filled(stop)) - 1:
+                return repeats, start
+        return repeats, None

@@ -1,50 +1,55 @@
 """Text, xlsx and Parquet files as rows of cells."""
 
-import codecs
 import csv
-import gzip
 import io
-import os
+import itertools
 import re
-import zipfile
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
-from pathlib import Path
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from . import dates, numbers
-from .hints import MAX_BYTES, MAX_CELLS, FileError, Hints, check_bytes, check_size
+from .hints import FileError, Hints, check_size
+from .sources import PARQUET, ZIP, as_utf8, content_of
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _GAP, _SPACE, _UNSPLIT = "  ", " ", "\x1f"
+_NEWLINE = ord("\n")
+_NOT_BLANK = bytes(set(range(256)) - set(b' \t,;|"\x1a'))
+_TOP = 30  # lines in which one that starts with # may be a header, and not a comment
+_QUOTED_LINES = 5  # the most that one quoted cell may run on
+_USUAL_MARKS = ("", "NA", "NaN", "nan", "null", "N/A", "#N/A", "#N/A N/A", ".", "-")
 # Before 3.1, pandas reads numbers to the last bit only on request, and slowly.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+_EXACT_UP_TO = 2**23  # bytes
+
+
+def spread(rows: range) -> list[int]:
+    """Choose a sample: the first rows, and a few from all over the rest."""
+    return [*rows[:30], *rows[30 :: len(rows) // 20 + 1]]
 
 
 class Sheet:
-    """Rows that are not blank, each with its line number."""
+    """Rows that are not blank."""
 
-    lines: Sequence[int]
+    lines: np.ndarray  # each row's line number
     sep: str | None = None
     code_page: str | None = None  # set where the encoding is a guess
+    spaced_widths: np.ndarray | None = None  # each row's count of cells, where spaces part them
 
     def cells(self, row: int) -> list[Any]:
         raise NotImplementedError
 
     def body(
-        self, rows: range, width: int, raw: Collection[int], decimal: str | None
+        self, rows: range, width: int, marks: Mapping[int, Collection[str]], decimal: str | None
     ) -> pd.DataFrame:
         """Return ``rows`` indexed by line, with at least ``width`` columns.
 
-        Columns not in ``raw`` may come back as numbers, if they are plain ones under ``decimal``.
+        The columns in ``marks`` may come back as numbers, if they are plain ones under ``decimal``
+        but for those marks of a missing value and the usual ones. Others stay as they are written.
         """
         raise NotImplementedError
 
@@ -53,23 +58,21 @@ class Grid(Sheet):
     """Cells that already have types, under any rows of names."""
 
     def __init__(self, frame: pd.DataFrame, head: Sequence[list[Any]] = ()) -> None:
-        frame = frame.set_axis(range(frame.shape[1]), axis=1)
-        self.head = head
-        self.frame = frame.set_axis(range(len(head) + 1, len(head) + len(frame) + 1)).dropna(
-            how="all"
-        )
-        self.lines = [*range(1, len(head) + 1), *self.frame.index]
+        lines = np.arange(1, len(head) + len(frame) + 1)
+        frame = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(lines[len(head) :])
+        self.head, self.frame = head, frame.dropna(how="all")
+        self.lines = np.concatenate([lines[: len(head)], self.frame.index])
 
     def cells(self, row: int) -> list[Any]:
         below = row - len(self.head)
-        return (
-            self.head[row] if below < 0 else self.frame.iloc[[below]].to_numpy(object)[0].tolist()
-        )
+        if below < 0:
+            return self.head[row]
+        return list(self.frame.iloc[[below]].to_numpy(object)[0])
 
     def body(
-        self, rows: range, width: int, raw: Collection[int], decimal: str | None
+        self, rows: range, width: int, marks: Mapping[int, Collection[str]], decimal: str | None
     ) -> pd.DataFrame:
-        return self.frame.iloc[max(0, rows.start - len(self.head)) : rows.stop - len(self.head)]
+        return self.frame.loc[self.lines[rows[0]] : self.lines[rows[-1]]]
 
 
 def _split(line: str, sep: str) -> list[str]:
@@ -77,16 +80,24 @@ def _split(line: str, sep: str) -> list[str]:
         return re.split(r"\s{2,}", line.strip())
     if sep == _SPACE:
         line = re.sub(r"(?i)\b(adj) (close)", r"\1_\2", line.strip().replace("\t", " "))
-    if '"' not in line and sep != _SPACE:
-        return line.split(sep)
+    if '"' not in line:
+        return line.split(None if sep == _SPACE else sep)
     return next(csv.reader([line], delimiter=sep, skipinitialspace=True))
+
+
+def _fits_header(lines: list[str], sep: str) -> bool:
+    """Tell whether ``sep`` cuts the first line that ends in a number like the line above it."""
+    for above, line in itertools.pairwise(lines):
+        if any(map(numbers.is_number, line.split()[-1:])):
+            return len(_split(above, sep)) == len(_split(line, sep))
+    return False
 
 
 def _separator(lines: list[str], hints: Hints) -> str:
     """Choose the separator under which most lines are a date and numbers."""
-    sample = [line[:600] for line in lines[:30] + lines[30 :: len(lines) // 20 + 1]]
+    sample = [line[:600] for line in lines]
 
-    def score(sep: str) -> tuple[int, float]:
+    def score(sep: str) -> tuple[bool, float]:
         rows = [_split(line, sep)[:12] for line in sample]
         dated = [sum(bool(dates.spelled(c, hints.date_format)) for c in row) for row in rows]
         counts = [sum(map(numbers.is_number, row)) for row in rows]
@@ -101,64 +112,101 @@ def _separator(lines: list[str], hints: Hints) -> str:
     scores = {sep: score(sep) for sep in ("\t", ";", "|", _UNSPLIT, ",", _GAP, _SPACE)}
     # Spaces also stand inside cells, so they separate only where nothing else does.
     explicit = [sep for sep in "\t;|," if scores[sep][0]]
-    return max(explicit or scores, key=scores.__getitem__)
+    best = max(explicit or scores, key=scores.__getitem__)
+    if best in ("\t", _GAP) and not _fits_header(sample, best) and _fits_header(sample, _SPACE):
+        return _SPACE
+    return best
 
 
-def _records(text: str) -> tuple[list[int], list[str]]:
-    """Split into lines that are not blank, keeping a quoted line break inside its record."""
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    lines, numbered, records, joined = text.split("\n", MAX_CELLS // 2), [], [], 0
-    check_size(len(lines), 2)
-    for number, line in enumerate(lines, 1):
-        if number <= joined or not line.strip(' \t,;|"\x1a\xa0'):
+def _line_ends(content: bytes) -> np.ndarray:
+    return np.flatnonzero(np.frombuffer(content, np.uint8) == _NEWLINE)
+
+
+def _count_by_line(content: bytes, counted: bytes) -> np.ndarray:
+    others = bytes(set(range(256)) - {*counted, _NEWLINE})
+    return np.diff(_line_ends(content.translate(None, others)), prepend=-1) - 1
+
+
+def _pair_quotes(content: bytes) -> tuple[bytes, list[int]]:
+    """Join the lines of a quoted cell, and blank lone quotation marks; list the lines that went."""
+    odd = np.flatnonzero(_count_by_line(content, b'"') % 2).tolist() if b'"' in content else []
+    if not odd:
+        return content, []
+    mended, ends, joined = bytearray(content), _line_ends(content), list[int]()
+    for line, following in zip(odd, [*odd[1:], len(ends) + _QUOTED_LINES], strict=True):
+        if joined and line == joined[-1]:
             continue
-        if '"' in line and line.count('"') % 2:
-            closing = (
-                n for n in range(number, min(number + 5, len(lines))) if lines[n].count('"') % 2
-            )
-            joined = next(closing, -1) + 1 if re.search(r'(^|[,;\t|])"[^"]*$', line) else 0
-            line = " ".join(lines[number - 1 : joined]) if joined else line.replace('"', "")
-        if not (line.startswith("#") and number > 30 and "N/A" not in line[:5]):
-            numbered.append(number)
-            records.append(line)
-    return numbered, records
+        start = ends[line - 1] + 1 if line else 0
+        text = content[start : ends[line]]
+        closed = following - line <= _QUOTED_LINES
+        if closed and re.search(rb'(^|[,;\t|])"[^"]*$', text):
+            joined += range(line + 1, following + 1)
+            for end in ends[line:following]:
+                mended[end] = ord(" ")
+        else:
+            mended[start : ends[line]] = text.replace(b'"', b"").ljust(len(text))
+    return bytes(mended), joined
 
 
 class Text(Sheet):
-    """Delimited text."""
+    """Delimited text. Its lines are found by array operations, as there may be millions."""
 
     sep: str
 
-    def __init__(self, text: str, hints: Hints) -> None:
-        self.lines, self.records = _records(text)
-        if not self.records:
+    def __init__(self, content: bytes, hints: Hints) -> None:
+        if b"\r" in content:
+            content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        content, joined = _pair_quotes(content if content.endswith(b"\n") else content + b"\n")
+        self._hold(content)
+        self.lines = np.delete(np.arange(1, len(self.bounds) + len(joined)), joined)
+        self._keep(self._filled_rows())
+        if not len(self.lines):
             raise FileError("it is empty")
-        declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', self.records[0], re.IGNORECASE)
-        self.sep = hints.sep or (declared[1] if declared else _separator(self.records, hints))
-        self.aligned = self.sep in (_GAP, _SPACE)
-        if self.aligned:
-            self.records = ["\t".join(_split(record, self.sep)) for record in self.records]
+        sample = [self._record(row) for row in spread(range(len(self.lines)))]
+        declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', sample[0], re.IGNORECASE)
+        self.sep = hints.sep or (declared[1] if declared else _separator(sample, hints))
+        spaced = self.sep in (_GAP, _SPACE)
+        if spaced or not self.sep.isascii():
+            rows = (_split(self._record(row), self.sep) for row in range(len(self.lines)))
+            self._hold("".join("\t".join(cells) + "\n" for cells in rows).encode())
             self.sep = "\t"
-        self.width = max(record.count(self.sep) for record in self.records) + 1
-        check_size(len(self.records), self.width)
+        widths = _count_by_line(self.content, self.sep.encode()) + 1
+        self.width, self.spaced_widths = int(widths.max()), widths if spaced else None
+        check_size(len(self.lines), self.width)
+
+    def _hold(self, content: bytes) -> None:
+        self.content, self.bounds = content, np.concatenate([[0], _line_ends(content) + 1])
+
+    def _filled_rows(self) -> np.ndarray:
+        filled = _count_by_line(self.content.replace("\xa0".encode(), b""), _NOT_BLANK) > 0
+        initials = np.frombuffer(self.content, np.uint8)[self.bounds[:-1]]
+        for row in np.flatnonzero((initials == ord("#")) & (self.lines > _TOP)).tolist():
+            filled[row] = self._record(row).startswith("#N/A")
+        return filled
+
+    def _keep(self, rows: np.ndarray) -> None:
+        if not rows.all():
+            kept = np.repeat(rows, np.diff(self.bounds))
+            self._hold(np.frombuffer(self.content, np.uint8)[kept].tobytes())
+            self.lines = self.lines[rows]
+
+    def _record(self, row: int) -> str:
+        return self.content[self.bounds[row] : self.bounds[row + 1] - 1].decode()
 
     def cells(self, row: int) -> list[Any]:
-        return _split(self.records[row], self.sep)
+        return _split(self._record(row), self.sep)
 
     def body(
-        self, rows: range, width: int, raw: Collection[int], decimal: str | None
+        self, rows: range, width: int, marks: Mapping[int, Collection[str]], decimal: str | None
     ) -> pd.DataFrame:
-        records, lines = self.records[rows.start : rows.stop], self.lines[rows.start : rows.stop]
-        for line, record in zip(lines, records, strict=True) if self.aligned else ():
-            if record.count("\t") + 1 != width:
-                problem = "spaces separate the columns, and this line has too few or too many"
-                raise FileError(f"{problem}; mark missing prices with NA, or pass sep=", line)
         names = range(max(width, self.width))
-        content = "\n".join([self.sep.join(map(str, names)), *records]).encode(errors="replace")
-        plain = decimal is not None and decimal != self.sep
+        header = self.sep.join(map(str, names)).encode() + b"\n"
+        records = memoryview(self.content)[self.bounds[rows.start] : self.bounds[rows.stop]]
+        types = {column: "category" for column in range(width) if column not in marks}
+        if decimal is None or decimal == self.sep:
+            types, decimal = dict.fromkeys(names, "object") | types, "."
         frame = pd.read_csv(
-            io.BytesIO(content),
+            io.BytesIO(header + records),
             sep=self.sep,
             header=0,
             names=names,
@@ -167,51 +215,19 @@ class Text(Sheet):
             skip_blank_lines=False,
             low_memory=False,
             keep_default_na=False,
-            na_values=["", "NA", "NaN", "nan", "null", "N/A", "#N/A", ".", "-"],
-            converters=dict.fromkeys(raw, str) if plain else None,
-            dtype=None if plain else object,
-            na_filter=plain,
-            decimal=decimal if plain else ".",
-            **(_EXACT_FLOATS if len(content) < 2**23 else {}),
+            na_values={c: [*_USUAL_MARKS, *marks.get(c, ())] for c in names if c not in types},
+            dtype=types,
+            decimal=decimal,
+            **(_EXACT_FLOATS if len(records) < _EXACT_UP_TO else {}),
         )
-        if len(frame) != len(lines):
+        if len(frame) != len(rows):
             raise FileError("its quotation marks don't pair up")
-        return frame.set_axis(lines)
-
-
-def _decode(content: bytes, encoding: str | None) -> tuple[str, str | None]:
-    """Return the text, and the code page if one had to be assumed."""
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    head = content[:4096]
-    if marked is None and head.count(0) > len(head) / 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    assumed = None
-    try:
-        text = content.decode(encoding or marked or "utf-8")
-    except LookupError:
-        raise FileError(f"there is no encoding {encoding!r}") from None
-    except UnicodeError:
-        if encoding or marked:
-            raise FileError(f"it is not valid {encoding or marked}; pass encoding=") from None
-        # A UTF-8 file may hold a few stray bytes; any other has few sequences that are valid.
-        mixed = content.decode("utf-8", errors="surrogateescape")
-        stray = len(content) - len(mixed.encode(errors="ignore"))
-        text, assumed = content.decode("cp1252", errors="replace"), "cp1252"
-        if len(content) - len(mixed) > 4 * stray:
-            text = mixed.translate(
-                {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-            )
-    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise FileError("it is not text, xlsx or Parquet; if it is text, pass encoding=")
-    return text, assumed
+        return frame.set_axis(self.lines[rows.start : rows.stop])
 
 
 def _excel(content: bytes, hints: Hints) -> Sheet:
     import openpyxl
 
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        check_bytes(sum(entry.file_size for entry in archive.infolist()))
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if hints.sheet is not None:
@@ -254,47 +270,26 @@ def _parquet(content: bytes, hints: Hints) -> Sheet:
     )
 
 
-def _content(source: Any) -> bytes | str:
-    if hasattr(source, "read"):
-        content = source.read(MAX_BYTES + 1)
-    else:
-        path = Path(source).expanduser()
-        if path.is_dir():
-            raise FileError("it is a folder; pass the files in it")
-        size = os.path.getsize(path)
-        check_bytes(size)
-        with open(path, "rb") as file:
-            content = file.read(size or MAX_BYTES + 1)  # a pipe has no size
-    if content[:2] == b"\x1f\x8b":
-        content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_BYTES + 1)
-    check_bytes(len(content))
-    return content
-
-
 def open_sheet(source: Any, hints: Hints) -> Sheet:
     """Open a file by what it holds, whatever its name."""
-    content = _content(source)
-    if isinstance(content, str):
-        return Text(content.lstrip("\ufeff"), hints)
+    content, was_text = content_of(source)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise FileError("it is an old or encrypted Excel workbook; save it as xlsx or CSV")
     binary: dict[bytes, tuple[str, str, Callable[[bytes, Hints], Sheet]]] = {
-        b"PK\x03\x04": ("xlsx", "openpyxl", _excel),
-        b"PAR1": ("Parquet", "pyarrow", _parquet),
+        ZIP: ("xlsx", "openpyxl", _excel),
+        PARQUET: ("Parquet", "pyarrow", _parquet),
     }
-    if content[:4] in binary:
-        kind, package, reader = binary[content[:4]]
-        try:
-            return reader(content, hints)
-        except ImportError as error:
-            raise ImportError(
-                f"reading {kind} files needs {package}: pip install {package}"
-            ) from error
-        except FileError:
-            raise
-        except Exception as error:  # each library fails on damage in its own ways
-            raise FileError(f"it is not a whole {kind} file ({error})") from error
-    text, code_page = _decode(content, hints.encoding)
-    sheet = Text(text, hints)
-    sheet.code_page = code_page
-    return sheet
+    if was_text or content[:4] not in binary:
+        content, code_page = as_utf8(content, "utf-8" if was_text else hints.encoding)
+        sheet = Text(content, hints)
+        sheet.code_page = code_page
+        return sheet
+    kind, package, reader = binary[content[:4]]
+    try:
+        return reader(content, hints)
+    except ImportError as error:
+        raise ImportError(f"reading {kind} files needs {package}: pip install {package}") from error
+    except (FileError, MemoryError):
+        raise
+    except Exception as error:  # each library fails on damage in its own ways
+        raise FileError(f"it is not a whole {kind} file ({error})") from error

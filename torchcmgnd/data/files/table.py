@@ -1,179 +1,307 @@
 """One file as a frame of dates by series."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from . import dates, numbers, vocabulary
-from .hints import FileError, Hints, check_size
+from . import adjustment, dates, numbers, panel, vocabulary
+from .dates import DateColumns
+from .hints import FileError, Hints
 from .layout import Layout, layout
 from .numbers import trimmed
-from .outline import Outline, outline, position
+from .outline import Outline, position
 from .sheets import Sheet, open_sheet
+from .vocabulary import PRICES, RETURNS, field
+
+_SAMPLED_COLUMNS = 400
+_NEGATIVE_RETURNS = (
+    0.2  # returns have at least this share of negative values, and prices hardly any
+)
+
+Warn = Callable[[str], None]
 
 
 class Table(NamedTuple):
     """What one file holds."""
 
-    prices: pd.DataFrame
-    taken: str | None  # the field chosen as the price
-    doubts: list[str]
+    values: pd.DataFrame
+    taken: tuple[str, ...]  # the fields that were chosen from among several
+    holds_returns: bool
+    split_factor: str | None  # the column by which the prices were adjusted
+    ends: pd.Timestamp | None  # the latest time, if the file has times of day
 
 
-def _sample_cells(table: Outline) -> Iterator[tuple[int, Any]]:
-    for line, cells in table.sample:
-        yield from ((line, cell) for column, cell in enumerate(cells[:400]) if column != table.date)
+class _Found(NamedTuple):
+    """A table's rows of data, indexed by line."""
+
+    outline: Outline
+    body: pd.DataFrame
+    decimal: str | None  # None until whole columns have been seen
+    presumed: bool  # whether the decimal mark is only the likelier one
 
 
-def _likely_decimal(sheet: Sheet, table: Outline) -> tuple[str | None, bool]:
+def _likely_decimal(table: Outline) -> tuple[str | None, bool]:
     """Return the decimal mark if a sample shows it, and whether that is only a presumption."""
-    found = numbers.evidence(_sample_cells(table))
+    dating = table.date_columns
+    found = numbers.evidence(
+        (line, cell)
+        for line, cells in table.sample
+        for column, cell in enumerate(cells[:_SAMPLED_COLUMNS])
+        if column not in dating
+    )
     for mark in ".,":
         if mark in found:
             return mark, False
-    first = table.sample[0][1]
-    continental = sheet.sep == ";" or (
-        table.date is not None and any(map(dates.is_dotted, first[:30]))
-    )
+    dotted = any(dates.is_dotted(table.sampled(column)[0]) for column in dating)
+    continental = dotted or table.sheet.sep == ";"
     return (".", True) if list(found) == ["?."] and not continental else (None, False)
 
 
-def _decimal(body: pd.DataFrame, columns: list[int], sheet: Sheet) -> str:
-    """Settle the decimal mark on whole columns."""
-    found = numbers.evidence(cell for column in columns for cell in body[column].items())
+def _settled_decimal(body: pd.DataFrame, columns: list[int], sheet: Sheet) -> str:
+    found = numbers.evidence(
+        cell for column in columns for cell in body[column].drop_duplicates().items()
+    )
     if "?," in found or ("?." in found and sheet.sep != ","):
         raise numbers.ambiguous(*found.get("?,", found.get("?.", (0, ""))))
     return "," if "," in found else "."
 
 
-def _check_presumed_point(values: np.ndarray, lines: pd.Index) -> None:
-    """Catch 999 followed by 1.001, where the point separates thousands."""
-    with np.errstate(all="ignore"):
-        jumps = np.abs(np.log10(values[1:] / values[:-1]) ** 2 - 9) < 1
-    if jumps.any():
-        row, column = np.argwhere(jumps)[0]
-        row += values[row + 1, column] < values[row, column]
-        raise numbers.ambiguous(lines[row], f"{values[row, column]:.3f}")
-
-
-def _without_stray_rows(body: pd.DataFrame, table: Outline, hints: Hints) -> pd.DataFrame:
-    """Drop repeated headers and rows of blanks, and refuse cells beyond the header."""
-    if table.date is not None:
-        codes, cells = pd.factorize(body[table.date].to_numpy(dtype=object), use_na_sentinel=False)
-        texts = np.array([trimmed(cell) for cell in cells], dtype=object)[codes]
-        stray = (texts == table.names[table.date]) & (texts != "")
-        for row in np.flatnonzero(texts == ""):
-            stray[row] = all(numbers.is_missing(cell, hints.na_values) for cell in body.iloc[row])
-        body = body[~stray] if stray.any() else body
-    for column in body.columns[len(table.names) :]:
-        for line, cell in body[column].dropna().items():
-            if trimmed(cell):
-                raise FileError(
-                    f"it has more cells than the header's {len(table.names)}; quote numbers that "
-                    "hold the separator, or pass sep= or header=",
-                    line,
-                )
-    return body
-
-
-def collect(keys: pd.DataFrame, values: np.ndarray, policy: str) -> pd.DataFrame:
-    """Lay out prices by the columns date and series of ``keys``, whose index holds their lines."""
-    series, names = pd.factorize(keys["series"])
-    day, days = pd.factorize(keys["date"], sort=True)
-    check_size(len(days), len(names))
-    priced = np.flatnonzero(~np.isnan(values))[:: -1 if policy == "last" else 1]
-    cell = (day * len(names) + series)[priced]
-    _, first, group = np.unique(cell, return_index=True, return_inverse=True)
-    kept = priced[first][group]
-    conflicts = np.flatnonzero(values[kept] != values[priced])
-    if policy == "error" and len(conflicts):
-        a, b = kept[conflicts[0]], priced[conflicts[0]]
-        raise FileError(
-            f"{names[series[a]]!r} has two prices for {days[day[a]]:%Y-%m-%d}: {values[a]:g} "
-            f"({keys.index.name} {keys.index[a]}) and {values[b]:g} ({keys.index.name} "
-            f"{keys.index[b]}); correct one, or pass duplicates='first' or duplicates='last'"
-        )
-    table = np.full(len(days) * len(names), np.nan)
-    table[cell] = values[kept]
-    return pd.DataFrame(
-        table.reshape(len(days), -1), pd.DatetimeIndex(days, name="date"), list(names)
+def _load(sheet: Sheet, span: range, hints: Hints) -> _Found:
+    """Read the first table in ``span``, keeping dates and labels as they are written."""
+    table = Outline(sheet, span, hints)
+    written = table.date_columns
+    if hints.series_column is not None:
+        written.add(position(hints.series_column, table.names, "series_column"))
+    marks = {}
+    for column, name in enumerate(table.names):
+        codes = adjustment.letter_codes(name, holds_returns=False)
+        text = column < _SAMPLED_COLUMNS and numbers.holds_text(table.sampled(column), codes)
+        if not (text or column in written or vocabulary.names_series(name)):
+            marks[column] = codes
+    decimal, presumed = (hints.decimal, False) if hints.decimal else _likely_decimal(table)
+    return _Found(
+        table, sheet.body(table.rows, len(table.names), marks, decimal), decimal, presumed
     )
 
 
+def _undated_rows(found: _Found) -> list[int]:
+    undated = np.full(len(found.body), bool(found.outline.dating))
+    for own in found.outline.dating:
+        if undated.any():
+            codes, cells = numbers.distinct(found.body[own.day[0]])
+            undated &= np.array([not any(map(str.isdigit, trimmed(c))) for c in cells])[codes]
+    return (found.outline.rows.start + np.flatnonzero(undated)).tolist()
+
+
+def _find(sheet: Sheet, hints: Hints, warn: Warn) -> _Found:
+    """Find the table that was asked for, without any repeats of its heading."""
+    if not len(sheet.lines):
+        raise FileError("it is empty")
+    if hints.header is not None and hints.header not in sheet.lines:
+        raise FileError("header= names a line that is blank or absent", hints.header)
+    span = range(np.searchsorted(sheet.lines, hints.header or 0), len(sheet.lines))
+    for count in range(1, (hints.table or 0) + 2):
+        found = _load(sheet, span, hints)
+        repeats, following = found.outline.interruptions(_undated_rows(found))
+        if count <= (hints.table or 0):
+            if following is None:
+                raise FileError(f"table={hints.table} is past its last table, table={count - 1}")
+            span, hints = range(following, span.stop), replace(hints, header=None)
+    if following is not None:
+        found = _load(sheet, range(span.start, following), hints)
+        if hints.table is None and hints.header is None:
+            title = " ".join(filter(None, map(trimmed, sheet.cells(following))))[:60]
+            warn(
+                f"only the first of its tables was read; another starts on line "
+                f"{sheet.lines[following]} ({title!r}). Pass table=1 for that one, or table=0 "
+                "for the first without this warning"
+            )
+    body = found.body.drop(sheet.lines[repeats]) if repeats else found.body
+    _check_widths(found.outline, body)
+    return found._replace(body=body)
+
+
+def _check_widths(table: Outline, body: pd.DataFrame) -> None:
+    width, sheet = len(table.names), table.sheet
+    if sheet.spaced_widths is not None:
+        wrong = sheet.spaced_widths[np.searchsorted(sheet.lines, body.index)] != width
+        if wrong.any():
+            problem = "spaces separate the columns, and this line has too few or too many"
+            advice = "mark missing values with NA, or pass sep="
+            raise FileError(f"{problem}; {advice}", body.index[np.argmax(wrong)])
+    for column in body.columns[width:]:
+        for line, cell in body[column].dropna().drop_duplicates().items():
+            if trimmed(cell):
+                raise FileError(
+                    f"it has more cells than the header's {width}; quote numbers that hold the "
+                    "separator, or pass sep= or header=",
+                    line,
+                )
+
+
+def _choose(found: _Found, stem: str, repeated: bool, hints: Hints) -> Layout:
+    """Choose the columns, and keep those in ``columns=``, which may name one series' fields."""
+    table, body, decimal = found.outline, found.body, found.decimal
+    if hints.columns is None:
+        return layout(table, body, stem, repeated, decimal, hints)
+    wanted = {str(name).casefold() for name in hints.columns}
+
+    def narrowed(chosen: Layout) -> Layout:
+        series = {c: name for c, name in chosen.series.items() if name.casefold() in wanted}
+        return chosen if chosen.identity else chosen._replace(series=series, left_out=())
+
+    chosen = narrowed(layout(table, body, stem, repeated, decimal, hints))
+    if chosen.series or table.tickers or not wanted & {name.casefold() for name in table.names}:
+        return chosen
+    as_wide = replace(hints, layout="wide", price_column=None)
+    return narrowed(layout(table, body, stem, False, decimal, as_wide))
+
+
+def _own_dates(table: Outline, chosen: Layout, hints: Hints) -> list[DateColumns]:
+    """Give each series the dates at the head of its block, or at its end if all stand there."""
+    main = table.dating[0]
+    if chosen.identity or (len(chosen.taken) == 1 and not table.tickers and len(chosen.series) < 2):
+        return [main] * len(chosen.series)
+    options = sorted(table.dating)
+    if hints.date_column is not None:
+        name = table.names[main.day[0]]
+        options = [own for own in options if table.names[own.day[0]] == name]
+    starts = np.array([own.day[0] for own in options])
+    columns = np.array(list(chosen.series))
+    if len(columns) and columns.min() < starts[0] and columns.max() < starts[-1]:
+        return [options[block] for block in np.searchsorted(starts, columns)]
+    blocks = np.maximum(np.searchsorted(starts, columns) - 1, 0)
+    # Columns of dates side by side, such as a period's start and end, head the same block.
+    leading = np.searchsorted(starts, np.min(columns, initial=len(table.names)))
+    return [
+        main if block < leading and main in options[:leading] else options[block]
+        for block in blocks
+    ]
+
+
+def _numbers(found: _Found, columns: list[int], hints: Hints) -> np.ndarray:
+    """Read ``columns`` as an array of shape (rows, columns)."""
+    table, body = found.outline, found.body
+    decimal = found.decimal or _settled_decimal(body, columns, table.sheet)
+    values, cells = np.empty((len(columns), len(body))), dict(body.items())
+    for target, column in zip(values, columns, strict=True):
+        name = table.names[column]
+        missing = hints.na_values | adjustment.letter_codes(name, hints.wanted == "returns")
+        target[:] = adjustment.decoded(numbers.parse(cells[column], name, decimal, missing), name)
+    return values.T
+
+
 def _arrange(
-    values: np.ndarray, body: pd.DataFrame, days: pd.Index | None, chosen: Layout, hints: Hints
-) -> pd.DataFrame:
-    names = [name for name, _ in chosen.series]
-    if chosen.labels is None and len(set(names)) < len(names):
-        twice = pd.Index(names)[pd.Index(names).duplicated()][0]
-        raise FileError(f"two columns are named {twice!r}; rename one")
-    if chosen.labels is None and (days is None or days.is_unique):
-        return pd.DataFrame(values, days, names, copy=False).sort_index()
-    if days is None:
-        raise FileError("a long table needs dates; pass date_column=")
-    series: Any = np.tile(np.array(names, dtype=object), len(body))
-    if chosen.labels is not None:
-        codes, cells = pd.factorize(
-            body[chosen.labels].to_numpy(dtype=object), use_na_sentinel=False
+    found: _Found, chosen: Layout, when: pd.DataFrame, values: np.ndarray, hints: Hints, warn: Warn
+) -> tuple[np.ndarray, panel.Places]:
+    """Return the rows that have a date, in the order in which duplicates count, and their places.
+
+    ``when`` and ``values`` hold the table's rows once, or once for each series.
+    """
+    undated, lines = when["day"].isna().to_numpy(), when.index
+    lost = undated & ~np.isnan(values).all(axis=1)
+    if lost.any():
+        raise FileError("it has a value but no date; correct it", lines[np.argmax(lost)])
+    rows, body = np.flatnonzero(~undated), found.body
+    timed = when["time"].to_numpy().any()
+    if timed and hints.duplicates != "error":
+        universal = (when["day"] + when["time"] - when["offset"]).to_numpy()
+        rows = rows[np.argsort(universal[rows], kind="stable")]
+    days, names = when["day"].to_numpy(), list(chosen.series.values())
+    series = np.arange(len(names))[None, :]
+    if chosen.identity:
+        series = np.zeros((len(body), 1), dtype=int)
+        dated = body[~undated] if undated.any() else body
+        series[~undated, 0], names = panel.long_series(
+            dated, chosen.identity, chosen.label, days[~undated]
         )
-        series = np.array([trimmed(cell) for cell in cells], dtype=object)[codes]
-        if (series == "").any():
-            raise FileError("the series has no name", body.index[np.argmax(series == "")])
-    lines = body.index.repeat(len(names)).rename("line")
-    keys = pd.DataFrame({"date": days.repeat(len(names)), "series": series}, lines)
-    return collect(keys, values.ravel(), hints.duplicates)
+        series = series[rows]
+        for group in panel.look_alike(names):
+            warn(
+                f"the series {' and '.join(map(ascii, group))} differ only in letter case or "
+                "Unicode form, and were kept apart; if they are one, spell it in one way"
+            )
+    elif len(when) > len(body):
+        series = (rows // len(body))[:, None]
+    dates = days[rows]
+    if timed and hints.duplicates == "error":
+        kept = when.iloc[rows]
+        if panel.is_intraday(kept, series, values[rows]):
+            dates = panel.times_of_bars(kept, warn)
+    return rows, panel.Places(dates, series, names, lambda row: f"line {lines[rows[row]]}")
 
 
-def read_table(source: Any, stem: str, hints: Hints) -> Table:
+def _check_kind(values: np.ndarray, fields: list[str], hints: Hints, warn: Warn) -> bool:
+    """Tell whether the fields that were read are returns, and warn if others were wanted."""
+    kinds = list(map(field, fields))
+    returns = bool(kinds) and all(kind in RETURNS for kind in kinds)
+    if hints.price_column is None and hints.columns is None:
+        if returns and hints.wanted == "prices":
+            warn(f"its column {fields[0]!r} holds returns, not prices; use read_returns")
+        if hints.wanted == "returns" and all(kind in PRICES for kind in kinds):
+            given = values[~np.isnan(values)]
+            if (given < 0).sum() < _NEGATIVE_RETURNS * len(given):
+                warn(f"its column {fields[0]!r} seems to hold prices, not returns; use read_prices")
+    return returns or hints.wanted == "returns"
+
+
+def _read(sheet: Sheet, stem: str, hints: Hints, warn: Warn) -> Table:
+    found = _find(sheet, hints, warn)
+    table, body = found.outline, found.body
+    when = dates.parse(body, table.dating[:1], hints, warn) if table.dating else None
+    repeated = when is not None and (when["day"] + when["time"]).dropna().duplicated().any()
+    chosen = _choose(found, stem, repeated, hints)
+    columns, names = list(chosen.series), list(chosen.series.values())
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise FileError(f"two columns are named {name!r}; rename one, or pass header=")
+    if chosen.left_out:
+        warn(
+            f"columns of text or volumes were left out: {', '.join(map(repr, chosen.left_out[:8]))}"
+        )
+    values = _numbers(found, columns, hints)
+    returns = _check_kind(values, list(chosen.taken) or names, hints, warn)
+    if found.presumed and not (chosen.identity or returns):
+        numbers.check_presumed_point(values, body.index)
+    if when is None:
+        if chosen.identity:
+            raise FileError("a long table needs dates; pass date_column=")
+        warn("it has no dates, so its rows were taken to be oldest first")
+        return Table(pd.DataFrame(values, columns=names), chosen.taken, returns, None, None)
+
+    dating = _own_dates(table, chosen, hints)
+    if set(dating) - {table.dating[0]}:
+        when, values = dates.parse(body, dating, hints, warn), values.T.reshape(-1, 1)
+    rows, places = _arrange(found, chosen, when, values, hints, warn)
+    in_place = len(rows) == len(values) and (np.diff(rows) > 0).all()
+    frame = panel.collect(values if in_place else values[rows], places, hints.duplicates)
+
+    split_factor = None
+    one_field = len(columns) == 1 and chosen.taken and not returns and len(when) == len(body)
+    factor = adjustment.factor_column(table.names, columns[0]) if one_field else None
+    if factor is not None:
+        keep = "first" if hints.duplicates == "first" else "last"
+        factors = panel.collect(_numbers(found, [factor], hints)[rows], places, keep)
+        unadjusted, frame = frame, adjustment.adjusted(frame, factors, table.names[factor])
+        split_factor = None if frame.equals(unadjusted) else table.names[factor]
+    ends = (when["day"] + when["time"]).max() if when["time"].to_numpy().any() else None
+    return Table(frame, chosen.taken, returns, split_factor, ends)
+
+
+def read_table(source: Any, stem: str, hints: Hints, warn: Warn) -> Table:
     """Read one file. ``stem`` names a series that the file doesn't name."""
     sheet = open_sheet(source, hints)
-    table, doubts = outline(sheet, hints), list[str]()
-    raw = {
-        c for c, name in enumerate(table.names) if c == table.date or vocabulary.names_series(name)
-    }
-    first = table.sample[0][1][: len(table.names)]
-    raw |= {
-        c
-        for c, cell in enumerate(first[:30])
-        if trimmed(cell).isalpha() and trimmed(cell).isupper()
-    }
-    if hints.series_column is not None:
-        raw.add(position(hints.series_column, table.names, "series_column"))
-    decimal, presumed = (hints.decimal, False) if hints.decimal else _likely_decimal(sheet, table)
-    body = _without_stray_rows(sheet.body(table.rows, len(table.names), raw, decimal), table, hints)
-
-    days = None if table.date is None else dates.parse(body[table.date], hints, doubts.append)
-    if days is None:
-        doubts.append("it has no dates, so its rows were taken to be oldest first")
-    chosen = layout(table, body, stem, days is not None and not days.is_unique, hints)
-    if hints.columns is not None and chosen.labels is None:
-        wanted = {str(name).casefold() for name in hints.columns}
-        fields = [name for name in table.names if name.casefold() in wanted]
-        series = [(name, column) for name, column in chosen.series if name.casefold() in wanted]
-        if not series and fields and not table.tickers:
-            chosen = layout(
-                table, body, stem, False, replace(hints, layout="wide", price_column=None)
-            )
-            series = [(name, column) for name, column in chosen.series if name in fields]
-        chosen = Layout(series, None, chosen.taken)
-    columns = [column for _, column in chosen.series]
-    decimal = decimal or _decimal(body, columns, sheet)
-    values = np.empty((len(columns), len(body)))
-    cells = dict(body.items())
-    for target, column in zip(values, columns, strict=True):
-        target[:] = numbers.parse(cells[column], table.names[column], decimal, hints.na_values)
-    if presumed and chosen.labels is None:
-        _check_presumed_point(values.T, body.index)
-
-    prices = _arrange(values.T, body, days, chosen, hints)
-    if chosen.left_out:
-        left_out = ", ".join(map(repr, chosen.left_out[:8]))
-        doubts.append(f"columns of text or volumes were left out: {left_out}")
-    if sheet.code_page and not "".join(prices.columns).isascii():
-        doubts.append(
-            f"it is not UTF-8, so names were read as {sheet.code_page}; encoding= changes that"
-        )
-    return Table(prices, chosen.taken, doubts)
+    guessed = f"it is not UTF-8, so names were read as {sheet.code_page}; encoding= changes that"
+    try:
+        table = _read(sheet, stem, hints, warn)
+    except FileError as error:
+        if sheet.code_page and not str(error).isascii():
+            raise FileError(f"{error} ({guessed})") from None
+        raise
+    if sheet.code_page and not "".join([*table.values.columns, *table.taken]).isascii():
+        warn(guessed)
+    return table
