@@ -43,3 +43,14 @@ class Logistic(tc.Family):
 
     def log_kernel(self, z, nu):
         return -z - 2 * torch.nn.functional.softplus(-z)
+
+
+class JohnsonSU(tc.Family):
+    name = "johnsonsu"
+    shapes = {"a": tc.Shape(-3.0, 3.0), "b": tc.Shape(0.3, 10.0)}  # noqa: RUF012
+
+    def log_kernel(self, z, a, b):
+        return -((a + b * z.asinh()) ** 2 + torch.log1p(z * z)) / 2
+
+    def log_constant(self, a, b):
+        return b.log() - np.log(2 * np.pi) / 2

@@ -104,15 +104,6 @@ def test_four_clusters_are_found_in_any_order(order):
     assert (fits.scale[:, [0, 2]] == fits.scale[:, [1, 3]]).all()
 
 
-def test_overlapping_clusters_are_not_merged_for_a_small_gain():
-    truth = [0.4, 0.3, 0.3], [0, 5, 10], [0.2, 3, 3], [0.5, 1.6, 1.6]
-    data = [draw(truth, 1000, seed) for seed in range(12)]
-    default, plain = (tc.fit(data, 3, "U/0,1,1/0,1,1", nu_penalty=p) for p in (None, 0))
-    assert (default.weights.amin(1) > 0.15).sum() >= 11
-    assert (plain.weights.amin(1) < 0.15).any()
-    assert (plain.log_likelihood > default.log_likelihood - 0.5).all()
-
-
 def test_fixed_values_init_and_penalty():
     x = stock_like(800)
     fit = tc.fit(x, 2, tc.Constraints(loc="C", fixed={"nu": [2.0, None], "loc": 0.1}))

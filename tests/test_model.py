@@ -2,23 +2,34 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from samples import double, draw
+from samples import JohnsonSU, double, draw
 from scipy.special import digamma, polygamma
 
 import torchcmgnd as tc
-from torchcmgnd.model.derivatives import to_parameters, to_theta
-from torchcmgnd.model.families import GND, T
-from torchcmgnd.model.index_map import LOC, NU, SCALE, IndexMap
-from torchcmgnd.model.q_function import e_step, log_density, log_joint
+from torchcmgnd.model.families import BUILT_IN, resolve_family
+from torchcmgnd.model.index_map import IndexMap
+from torchcmgnd.model.parameters import FIRST_SHAPE as NU
+from torchcmgnd.model.parameters import LOC, SCALE, table_of
+from torchcmgnd.model.penalties import Penalties
+from torchcmgnd.model.q_function import log_density
 from torchcmgnd.model.relabelling import all_constraints
-from torchcmgnd.solver.ecm import ConditionalQ
+from torchcmgnd.solver.conditional import ConditionalQ, expectation
 from torchcmgnd.solver.objective import Objective
 from torchcmgnd.solver.points import Points
+from torchcmgnd.solver.problems import Problems
+from torchcmgnd.solver.space import Space
+
+GND = BUILT_IN["gnd"]
+TABLE = table_of(GND)
 
 
-def objective_of(constraints, k, family):
-    fixed = torch.full((1, 1, 4, k), torch.nan, dtype=torch.float64)
-    return Objective(family, [IndexMap.build(constraints, k, family)], fixed, 0.0)
+def objective_at(values, constraints, family, penalties=None):
+    table = table_of(family)
+    model = IndexMap.build(constraints, len(values[0]), table)
+    space = Space([model], torch.tensor(table.to_theta(model.values))[None, None])
+    first = torch.tensor([0])
+    problems = Problems.new(table.to_theta(double(values)[0])[None], first, first)
+    return Objective(family, space, penalties or Penalties()), problems
 
 
 def closed_forms(row, x, z, loc, scale, nu):
@@ -45,33 +56,49 @@ def test_autograd_gives_the_papers_derivatives(row, labels):
     values[row] = values[row][labels]
     x, parameters = draw(values, 200), torch.tensor(values)[None]
     points = Points(*double(x[None], np.ones((1, 200))))
-    objective = objective_of(tc.Constraints(**{["loc", "scale", "nu"][row - 1]: labels}), 4, GND())
-    z = e_step(log_joint(GND(), parameters, points.x))[0]
-    ours = ConditionalQ(objective, torch.tensor([0]), parameters, z, points, row).derivatives()[1:]
+    constraints = tc.Constraints(**{TABLE.names[row]: labels})
+    e = expectation(*objective_at(values, constraints, GND), parameters, points)
+    derivatives, z = ConditionalQ(e, parameters, row).derivatives, e.z
+    ours = derivatives.g, derivatives.g_prime
     for got, each in zip(ours, closed_forms(row, x, z[0].T.numpy(), *values[1:]), strict=True):
         assert_allclose(got[0], np.bincount(labels, each, 4), rtol=1e-8)
 
 
-@pytest.mark.parametrize("family", [GND(), T()])
-def test_louis_identity_gives_the_likelihoods_hessian(family):
-    values = [[0.7, 0.3], [0.0, 1.0], [1.0, 2.0], [2.2, 3.0]]
-    x, theta = torch.tensor(draw(values, 100))[None], to_theta(double(values)[0])
+@pytest.mark.parametrize("weights", [None, [None, 0.3, None]])
+@pytest.mark.parametrize("family", ["gnd", "t", "sgnd", "skewt", JohnsonSU])
+def test_louis_identity_gives_the_objectives_hessian(family, weights):
+    family = resolve_family(family)
+    table = table_of(family)
+    values = [[0.5, 0.3, 0.2], [0.0, 1.0, -1.0], [1.0, 2.0, 1.5], [2.2, 3.0, 1.8], [0.4, 0.7, 0.5]]
+    x, values = torch.tensor(draw(values[:4], 100))[None], values[: len(table)]
+    constraints = tc.Constraints(fixed=weights and {"weights": weights})
+    objective, problems = objective_at(values, constraints, family, Penalties(1.0, 2.0))
+    free = objective.space.free[0]
 
-    def lagrangian(flat):
-        parameters = to_parameters(flat.view(1, 4, 2))
-        return log_density(family, parameters, x, None).sum() - 100 * parameters[0, 0].sum()
+    def penalised(free_values):
+        theta = problems.theta.flatten().masked_scatter(free, free_values).view_as(problems.theta)
+        odds, shares = theta[0, 0], free[:3]
+        log_weights = odds - odds[shares].logsumexp(0) + np.log(0.7 if weights else 1.0)
+        log_weights = torch.where(shares, log_weights, odds)
+        parameters = table.to_parameters(torch.cat([log_weights[None], theta[0, 1:]])[None])
+        cost = family.penalty(*parameters[0, 3:]).sum() - 2 * (3 * parameters[0, 0]).log().sum()
+        return log_density(family, parameters, x, None).sum() - cost
 
-    points = Points(x, torch.ones_like(x))
-    ours = objective_of(None, 2, family).derivatives(theta[None], points, torch.tensor([0]), True)
-    assert_allclose(
-        ours.gradient[0], torch.autograd.functional.jacobian(lagrangian, theta.flatten())
-    )
-    hessian = torch.autograd.functional.hessian(lagrangian, theta.flatten())
-    assert_allclose(-(ours.outer + ours.excess)[0], hessian, atol=1e-8)
+    at = problems.theta.flatten()[free]
+    ours = objective.derivatives(problems, Points(x, torch.ones_like(x)), exact=True)
+    assert_allclose(ours.value[0], penalised(at))
+    assert_allclose(ours.gradient[0, free], torch.autograd.functional.jacobian(penalised, at))
+    # Scaling all free weights alike changes nothing, so they are compared at a fixed sum.
+    shares = torch.zeros_like(at)
+    shares[: int(free[:3].sum())] = 1
+    total = (shares * at.exp()).sum()
+    basis = torch.eye(len(at), dtype=at.dtype) - torch.outer(shares, shares * at.exp() / total)
+    hessian = basis.T @ -(ours.outer + ours.excess)[0][free][:, free] @ basis
+    assert_allclose(hessian, torch.autograd.functional.hessian(penalised, at), atol=1e-8)
 
 
 def test_model_counts():
-    assert [len(all_constraints(k)) for k in (1, 2, 3, 4)] == [1, 7, 29, 209]
+    assert [len(all_constraints(k, TABLE)) for k in (1, 2, 3, 4)] == [1, 7, 29, 209]
 
 
 @pytest.mark.parametrize(
@@ -86,9 +113,9 @@ def test_model_counts():
     ],
 )
 def test_parameter_counts(constraints, k, count):
-    model = IndexMap.build(constraints, k, GND())
+    model = IndexMap.build(constraints, k, TABLE)
     assert model.n_params == count
-    assert IndexMap.build(str(model.constraints(GND())), k, GND()) == model
+    assert IndexMap.build(str(model.constraints()), k, TABLE) == model
 
 
 @pytest.mark.parametrize(

@@ -12,13 +12,17 @@ from torchcmgnd.example import simulated_prices
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"status"},
+    {"status", "checks", "torch_modes"},
     {"distributions"},
     {"model", "example"},
     {"solver"},
     {"data"},
-    {"fitting"},
-    {"inference", "risk", "dynamics"},
+    {"running", "storage"},
+    {"results"},
+    {"uncertainty", "nn"},
+    {"static"},
+    {"dynamics", "multivariate"},
+    {"inference", "risk"},
     {"plots"},
     {"cli", "sklearn"},
     {"studies", "__init__", "__main__"},
@@ -32,18 +36,53 @@ STRANGERS = {
 }
 
 
-def test_imports_point_down_the_layers():
+def imported_modules(source, module):
+    """Yield the dotted name of everything that ``module`` imports, relatively or not."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (tuple(alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = module[: -node.level] if node.level else ()
+            base += tuple(node.module.split(".")) if node.module else ()
+            yield from ((*base, alias.name) for alias in node.names)
+
+
+def wrong_imports(source, module):
     height = {name: i for i, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "torchcmgnd").rglob("*.py"):
-        parts = path.relative_to(ROOT / "torchcmgnd").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            names = set()
-            if isinstance(node, ast.Import):
-                names = {alias.name for alias in node.names}
-            elif isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                names = {node.module.split(".")[0]} if node.module else {a.name for a in node.names}
-            assert not names & STRANGERS.get(parts[0], set()), path
-            assert all(height[name] < height[parts[0]] for name in names & set(height)), path
+    own = module[1]
+    for package, *rest in imported_modules(source, module):
+        name = (rest or ["__init__"])[0] if package == "torchcmgnd" else package
+        upward = package == "torchcmgnd" and height.get(name, height["__init__"]) >= height[own]
+        if name not in (own, "__version__") and (upward or name in STRANGERS.get(own, ())):
+            yield name
+
+
+MODULES = {
+    path.relative_to(ROOT).with_suffix("").parts: path.read_text(encoding="utf-8")
+    for path in (ROOT / "torchcmgnd").rglob("*.py")
+}
+
+
+def test_imports_point_down_the_layers():
+    wrong = {module: list(wrong_imports(source, module)) for module, source in MODULES.items()}
+    del wrong["torchcmgnd", "__init__"]
+    assert {module: names for module, names in wrong.items() if names} == {}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from ..static import api",
+        "from .. import results",
+        "import torchcmgnd.static.api",
+        "from torchcmgnd.results.record import Record",
+        "from torchcmgnd import fit",
+        "import torchcmgnd",
+        "from pandas import Series",
+    ],
+)
+def test_the_layers_are_checked_however_an_import_is_written(line):
+    assert list(wrong_imports(line, ("torchcmgnd", "solver", "newton")))
 
 
 @pytest.mark.parametrize(

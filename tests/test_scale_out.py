@@ -15,8 +15,8 @@ from samples import stock_like
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcmgnd as tc
-from torchcmgnd.fitting import engine
 from torchcmgnd.solver import newton
+from torchcmgnd.static import engine
 
 MANY = [stock_like(400 + 20 * seed, seed) for seed in range(12)]
 

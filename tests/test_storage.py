@@ -52,7 +52,7 @@ def test_files_of_version_1_open_whole():
     )
     one = fit["SIM1"]
     assert_allclose(
-        log_density(one._samples[0].values, *parameters_of(one)).sum(), one.log_likelihood
+        log_density(one.record.samples[0].values, *parameters_of(one)).sum(), one.log_likelihood
     )
     assert one.standard_errors()["std_error"].notna().any()
     assert selection.table.groupby("family").size().to_dict() == {"gnd": 2, "t": 2}
@@ -77,7 +77,7 @@ def test_an_own_family_has_to_be_given(panel, tmp_path):
         (lambda b: b"", "not a file saved"),
         (lambda b: pickle.dumps([1]), "not a file saved"),
         (lambda b: b'{"a": 1}', "not a file saved"),
-        (lambda b: json.dumps({**json.loads(b), "version": 2}).encode(), "newer"),
+        (lambda b: json.dumps({**json.loads(b), "version": 99}).encode(), "newer"),
     ],
 )
 def test_clear_errors(change, message, tmp_path):

@@ -1,16 +1,16 @@
 """Constrained mixtures of generalized normal distributions (arXiv:2506.03285), in PyTorch."""
 
-from . import dynamics, inference, plots, risk
+from . import dynamics, inference, nn, plots, risk
 from .data.files.reading import read_prices, read_returns
 from .data.returns import log_returns
 from .distributions import GeneralizedNormal, GNDMixture
 from .dynamics import DynamicFit, fit_dynamic
-from .fitting.api import fit, select
-from .fitting.selection import Selection
-from .fitting.static import Fit
-from .fitting.storage import load
 from .model.constraints import Constraints
 from .model.family import Family, Shape
+from .results.loading import load
+from .results.selection import Selection
+from .static.api import fit, select
+from .static.result import Fit
 from .status import DataWarning, FitWarning, Status
 
 __version__ = "0.1.0"
@@ -33,6 +33,7 @@ __all__ = [
     "inference",
     "load",
     "log_returns",
+    "nn",
     "plots",
     "read_prices",
     "read_returns",

@@ -11,11 +11,11 @@ import pandas as pd
 
 from .data.samples import Sample
 from .dynamics import DynamicFit
-from .fitting.result import Result
-from .fitting.selection import Selection
-from .fitting.static import Fit
-from .fitting.units import to_numpy
+from .results.result import Result
+from .results.selection import Selection
 from .risk.backtests import paired
+from .static.result import Fit
+from .torch_modes import to_numpy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,11 +45,11 @@ def _one(fit: Any, kind: type[Result]) -> tuple[Any, Sample, str]:
         raise TypeError(f"this plot takes a {kind.__name__}, got {type(fit).__name__}")
     if len(fit) != 1:
         raise ValueError("a plot shows one series: pick it with fits[name]")
-    one = fit._pick(0)
+    one = next(iter(fit))
     if one.log_likelihood.isnan():
         raise ValueError(f"there is no fit to plot: {one.status.advice}")
     warning = "" if one.converged else f" ({one.status})"
-    return one, one._samples[0], _title(one.names[0], one._title() + warning)
+    return one, one.record.samples[0], _title(one.names[0], one.title + warning)
 
 
 def _days(sample: Sample) -> pd.Index:
@@ -113,7 +113,7 @@ def criteria(selection: Selection, series: Any = None, ax: "Axes | None" = None)
         The name of the series, where there are several.
     ax : Axes, optional
     """
-    table, names = selection._ranked[0], selection._batches[0].names
+    table, names = selection.table, list(selection.to_frame()["series"])
     if series is None and len(names) == 1:
         series = names[0]
     if series not in names:

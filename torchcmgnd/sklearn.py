@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from .fitting.api import fit
-from .fitting.units import to_numpy
+from .static.api import fit
+from .torch_modes import to_numpy
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin

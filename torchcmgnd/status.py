@@ -2,6 +2,8 @@
 
 from enum import Enum
 
+import numpy as np
+
 
 class FitWarning(UserWarning):
     """At least one fit of a call did not end soundly."""
@@ -53,24 +55,31 @@ class Status(str, Enum):
 AT_OPTIMUM = (Status.CONVERGED, Status.SHAPE_AT_BOUND)
 
 
+def outcome(collapsed: np.ndarray, converged: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+    """Turn a search's flags into statuses, the gravest first."""
+    statuses = [Status.COLLAPSED, Status.NOT_CONVERGED, Status.SHAPE_AT_BOUND, Status.CONVERGED]
+    flags = np.stack([collapsed, ~converged, bounded, np.ones_like(bounded)])
+    return np.array(statuses, dtype=object)[flags.argmax(0)]
+
+
 def explained(status: Status) -> str:
     return f"{status}: {status.advice}"
 
 
 _ADVICE = {
     Status.CONVERGED: "the search reached an optimum",
-    Status.SHAPE_AT_BOUND: (
-        "a shape ended on its bound; tie or fix it, keep nu_penalty on, or try another family"
+    Status.SHAPE_AT_BOUND: "a shape ended on its bound; tie or fix it, or try another family",
+    Status.NOT_CONVERGED: (
+        "the search stopped short of an optimum; raise max_iter or tie more parameters"
     ),
-    Status.NOT_CONVERGED: "the search ran out of iterations; raise max_iter or tie more parameters",
     Status.COLLAPSED: (
-        "a component collapsed onto about three distinct values or fewer; use fewer components, "
-        "tie the scales, or treat repeated values with ties='spread'"
+        "a component vanished, or collapsed onto about three distinct values or fewer; use fewer "
+        "components, tie the scales, or treat repeated values with ties='spread'"
     ),
     Status.FAILED: "no start gave a finite likelihood; check init, fixed values and outliers",
     Status.TOO_FEW_OBSERVATIONS: (
         "it has fewer distinct observations than the model has parameters; use more data, "
-        "fewer components or more ties"
+        "fewer components or more constraints"
     ),
     Status.EMPTY: "it is empty: it has no observations that are not missing",
     Status.CONSTANT: "it is constant, so there is no spread to fit",

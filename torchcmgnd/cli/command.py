@@ -14,9 +14,10 @@ from ..data.files.hints import Wanted
 from ..data.files.reading import read
 from ..data.returns import log_returns
 from ..example import simulated_prices
-from ..fitting.api import select
-from ..fitting.storage import atomic
+from ..results.reports import ranking
+from ..static.api import select
 from ..status import DataWarning, FitWarning, Status
+from ..storage.files import atomic
 from . import arguments, output
 
 _FITTING = ("method", "ties", "nu_penalty", "n_starts", "max_iter", "seed", "device", "dtype")
@@ -89,7 +90,7 @@ def _run(args: argparse.Namespace) -> None:
         raise ValueError(f"no series could be fitted; {name!r}: {Status(status).advice}")
     shown = selection.table if args.all else chosen
     writers: dict[str, Callable[[pd.DataFrame], str]] = {
-        "text": lambda table: output.printable(selection._text(table)) + "\n",
+        "text": lambda table: output.printable(ranking(table, selection.criterion)) + "\n",
         "csv": output.as_csv,
         "json": output.as_json,
     }

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from .. import plots
-from ..fitting.selection import Selection
+from ..results.selection import Selection
 
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)  # reserved on Windows
 

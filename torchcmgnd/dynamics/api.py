@@ -7,13 +7,14 @@ import numpy as np
 
 from ..data.returns import warn_about_prices
 from ..data.samples import as_samples
-from ..fitting.api import candidate, split_keywords
-from ..fitting.engine import estimate
-from ..fitting.reports import announce
-from ..fitting.static import result_arrays
+from ..model.candidates import candidate
 from ..model.constraints import Constraints
 from ..model.families import FamilyLike
-from ..model.index_map import SCALE
+from ..model.parameters import SCALE
+from ..results.record import Record
+from ..results.reports import announce
+from ..running.options import split_keywords
+from ..static.engine import estimate
 from ..status import Status
 from .estimation import DYNAMICS, START, Job, estimate_dynamic, flatten, unflatten
 from .paths import Dynamic, paths_of
@@ -89,7 +90,8 @@ def fit_dynamic(
     levels = np.where(np.isnan(model.model.values) | np.isnan(levels), levels, model.model.values)
     status = tuple(np.where(np.isnan(static.log_likelihood), static.status, found.pop("status")))
     named = dict(zip(DYNAMICS, np.moveaxis(dynamics, 1, 0), strict=True))
-    arrays = result_arrays(samples, runtime, parameters=levels, **named, **found)
-    result = DynamicFit(model, options, single, tuple(samples), tuple(ties), status, arrays, paths)
+    arrays = {"parameters": levels, **named, **found}
+    record = Record.of(model, options, runtime, single, samples, ties, status, arrays)
+    result = DynamicFit(record, paths)
     announce([result], stacklevel=2)
     return result

@@ -3,63 +3,48 @@
 import torch
 from torch import Tensor
 
-from ..solver.newton import adapted, damped_step, secant
+from ..model.derivatives import Derivatives
+from ..solver.newton import Surface, maximize
 from .likelihood import Evaluation, Likelihood
 
 
-def _propose(
-    likelihood: Likelihood, at: Evaluation, excess: Tensor, damping: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    scale = at.outer.diagonal(0, 1, 2)
-    bounded = torch.where(
-        at.gradient > 0, at.point >= likelihood.upper, at.point <= likelihood.lower
-    )
-    ridge = damping[:, None] * (scale + 1 / likelihood.reach**2) + 1e-8
+class _Filters(Surface):
+    """Keeps each series' last accepted path, as the guess for the next."""
 
-    def length(step: Tensor) -> Tensor:
-        return (step.abs() / likelihood.reach).amax(-1)
+    def __init__(self, likelihood: Likelihood, start: Tensor, rows: Tensor) -> None:
+        self.likelihood, self.rows = likelihood, rows
+        self.lower, self.upper = likelihood.lower, likelihood.upper
+        self.best = likelihood.evaluate(start, rows)
+        self.latest: Evaluation | None = None
 
-    return damped_step(at.derivatives(excess), bounded | ~(scale > 0), ridge, length)
+    def derivatives(self, point: Tensor, slot: Tensor, exact: bool) -> Derivatives:
+        at = self.best.take(slot)
+        if self.latest is not None:
+            at = self.likelihood.evaluate(point, self.rows[slot], at.predict(point), looping=False)
+        self.latest = at
+        return at.derivatives(torch.zeros_like(at.outer))
+
+    def reach(self, point: Tensor) -> Tensor:
+        return self.likelihood.reach
+
+    def move(self, point: Tensor, step: Tensor, slot: Tensor) -> Tensor:
+        move = step @ self.likelihood.reads.mT
+        return torch.where(move == 0, point, (point + move).clamp(self.lower, self.upper))
+
+    def record(self, point: Tensor, slot: Tensor, accepted: Tensor) -> None:
+        assert self.latest is not None
+        index = accepted.nonzero()[:, 0]
+        for target, source in zip(self.best, self.latest, strict=True):
+            target[slot[index]] = source[index]
 
 
 def climb(
     likelihood: Likelihood, start: Tensor, rows: Tensor, tol: float, max_iter: int
 ) -> tuple[Evaluation, Tensor, Tensor]:
     """Climb from ``start`` (S, D); return the end, whether it converged, and the steps taken."""
-    best = likelihood.evaluate(start, rows)
-    excess, damping = torch.zeros_like(best.outer), torch.full_like(best.value, 0.01)
-    converged, steps = torch.zeros_like(rows, dtype=torch.bool), torch.zeros_like(rows)
-    running = (best.value + best.outer.sum((1, 2))).isfinite().nonzero()[:, 0]
-    resolution = 4 * torch.finfo(start.dtype).eps
-    for iteration in range(max_iter + 1):
-        at = best.take(running)
-        step, promised, indefinite = _propose(likelihood, at, excess[running], damping[running])
-        done = promised <= (resolution * at.value.abs()).clamp_min(tol)
-        converged[running] = done
-        keep = (~done).nonzero()[:, 0]
-        if len(keep) == 0 or iteration == max_iter:
-            break
-        at, running = at.take(keep), running[keep]
-        step, promised, indefinite = step[keep], promised[keep], indefinite[keep]
-
-        move = step @ likelihood.ties.mT
-        trial = (at.point + move).clamp(likelihood.lower, likelihood.upper)
-        trial = torch.where(move == 0, at.point, trial)
-        # An overlong step can leave the region where the filter forgets its past. It is refused.
-        new = likelihood.evaluate(trial, rows[running], at.predict(trial), looping=False)
-        gain = new.value - at.value
-        better = (gain > 0) & new.outer.sum((1, 2)).isfinite()
-        own, taken = excess[running], (trial - at.point) * likelihood.free
-        updated = secant(at.derivatives(own), new.derivatives(own), taken, indefinite)
-        excess[running] = torch.where((gain > -2 * promised - 1)[:, None, None], updated, own / 2)
-        damping[running] = adapted(damping[running], gain, promised, better)
-        steps[running] += 1
-        accepted = better.nonzero()[:, 0]
-        for target, source in zip(best, new, strict=True):
-            target[running[accepted]] = source[accepted]
-        # Steps that shrink only because the filter keeps failing have found no optimum.
-        running = running[~(gain.isnan() & (damping[running] > 1e3))]
-    return best, converged, steps
+    surface = _Filters(likelihood, start, rows)
+    summit = maximize(surface, start, tol=tol, max_steps=max_iter, damping=0.01)
+    return surface.best, summit.converged, summit.n_steps
 
 
 def information(likelihood: Likelihood, at: Evaluation, rows: Tensor) -> Tensor:
@@ -70,7 +55,7 @@ def information(likelihood: Likelihood, at: Evaluation, rows: Tensor) -> Tensor:
     size = (at.outer.diagonal(0, 1, 2) + 1).rsqrt().minimum(likelihood.reach) / 3
     result = torch.zeros_like(at.outer)
     for slot in likelihood.free.nonzero()[:, 0].tolist():
-        move = size[:, slot, None] * likelihood.ties[:, slot]
+        move = size[:, slot, None] * likelihood.reads[:, slot]
         low, high = (
             likelihood.evaluate(point, rows, at.predict(point), looping=False).gradient
             for point in (at.point - move, at.point + move)

@@ -11,15 +11,17 @@ from torch import Tensor
 from ..data.batch import centre_and_spread, merged
 from ..data.samples import Sample, padded
 from ..data.ties import treat
-from ..fitting import chunks
-from ..fitting.engine import outcome
-from ..fitting.options import Options, Runtime
-from ..fitting.units import restore, standardize, to_numpy
-from ..model.index_map import LOC, NU, SCALE, WEIGHT, IndexMap
-from ..solver.objective import MIN_CORE
-from ..status import Status
+from ..model.index_map import IndexMap
+from ..model.parameters import LOC, SCALE, WEIGHT
+from ..running import chunks
+from ..running.options import Options
+from ..running.runtime import Runtime
+from ..solver.collapse import MIN_CORE
+from ..status import Status, outcome
+from ..torch_modes import to_numpy
 from .ascent import climb
 from .likelihood import Evaluation, Likelihood
+from .paths import NU
 from .recursion import Days, Recursion
 
 DYNAMICS = ("alpha", "beta", "leverage")
@@ -73,18 +75,19 @@ class Panel:
         self.x, self.k = (x - self.centre[:, None]) / self.spread[:, None], job.model.n_components
         days = as_days(self.x, self.w, torch.zeros(0, dtype=job.dtype, device=job.device))
         self.likelihood = Likelihood(job.recursion, job.model, job.options.nu_penalty, days)
+        self.table = job.model.table
         self.rows = torch.arange(len(samples), device=job.device)
 
     def point(self, numbers: np.ndarray) -> Tensor:
         levels, dynamics = unflatten(numbers, self.k)
-        theta = standardize(levels, self.centre, self.spread)
+        theta = self.table.standardize(levels, self.centre, self.spread)
         theta[:, WEIGHT] -= theta[:, WEIGHT, :1]
         dynamics = np.stack([dynamics[:, 0], np.arctanh(dynamics[:, 1]), dynamics[:, 2]], 1)
         return self.likelihood.days.x.new_tensor(flatten(theta, dynamics))
 
     def numbers(self, point: Tensor) -> np.ndarray:
         theta, dynamics = unflatten(to_numpy(point), self.k)
-        levels = restore(theta, self.centre, self.spread)
+        levels = self.table.restore(theta, self.centre, self.spread)
         levels[:, WEIGHT] /= levels[:, WEIGHT].sum(-1, keepdims=True)
         dynamics[:, 1] = np.tanh(dynamics[:, 1])
         return flatten(levels, dynamics)
@@ -127,7 +130,7 @@ def _fit_chunk(job: Job, samples: list[Sample], start: np.ndarray) -> dict[str, 
         0, LOC * k + torch.arange(k, device=job.device), 3e-3
     )
     end, converged, steps = climb(
-        likelihood, point + likelihood.ties @ nudge, panel.rows, options.tol, options.max_iter
+        likelihood, point + likelihood.reads @ nudge, panel.rows, options.tol, options.max_iter
     )
 
     # The static model is a special case, so no fit may end below it.

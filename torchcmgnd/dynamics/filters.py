@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..model.derivatives import grad
+from ..model.autodiff import grad
 from .recursion import STATE_BOUND, Coefficients, Days, Recursion
 
 MAX_SWEEPS = 40

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..model.derivatives import Derivatives, grad
-from ..model.family import domain
-from ..model.index_map import NU, IndexMap
+from ..model.autodiff import grad
+from ..model.derivatives import Derivatives
+from ..model.index_map import IndexMap
 from ..solver.objective import tile_size
 from . import filters
+from .paths import NU
 from .recursion import Coefficients, Days, Recursion
 
 _MAX_ATANH_BETA = 5.0  # |beta| up to about 0.9999
@@ -48,7 +49,7 @@ class Likelihood:
 
     def __init__(self, recursion: Recursion, model: IndexMap, penalty: float, days: Days) -> None:
         self.recursion, self.penalty, self.days = recursion, penalty, days
-        k, p, shape = model.n_components, len(recursion.paths), domain(recursion.family)
+        k, p, shape = model.n_components, len(recursion.paths), model.table.shapes[NU]
         self.k, self.sizes = k, [k] * 4 + [p] * 3
         source = np.concatenate([model.source, 4 * k + np.arange(3 * p)])
         free = np.array(
@@ -56,7 +57,7 @@ class Likelihood:
         )
         free[0] = False  # weights are odds against the first
         self.free = days.present.new_tensor(free)
-        self.ties = days.x.new_tensor((source[:, None] == np.arange(len(free))) & free)
+        self.reads = days.x.new_tensor((source[:, None] == np.arange(len(free))) & free)
         limits = [
             (-25, -math.inf, -25, math.log(shape.lower), 0, -_MAX_ATANH_BETA, -math.inf),
             (25, math.inf, 40, math.log(shape.upper), math.inf, _MAX_ATANH_BETA, math.inf),
@@ -125,6 +126,6 @@ class Likelihood:
         outer = whole.outer + torch.diag_embed(grad(slope, [leaf])[0])
         return whole._replace(
             value=whole.value - cost.detach(),
-            gradient=(whole.gradient - slope.detach()) @ self.ties,
-            outer=self.ties.mT @ outer @ self.ties,
+            gradient=(whole.gradient - slope.detach()) @ self.reads,
+            outer=self.reads.mT @ outer @ self.reads,
         )

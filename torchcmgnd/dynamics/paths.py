@@ -3,7 +3,11 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from ..model.index_map import ROWS, SCALE, WEIGHT, IndexMap
+from ..model.index_map import IndexMap
+from ..model.parameters import SCALE, WEIGHT
+
+ROWS = ("weight", "loc", "scale", "nu")
+NU = 3
 
 Dynamic = str | Iterable[str] | Mapping[str, str]
 
@@ -40,8 +44,8 @@ def paths_of(model: IndexMap, dynamic: Dynamic, leverage: bool) -> tuple[Path, .
             groups = {i: [i] for i in range(1, k)}  # odds against the first component
         else:
             for i in range(k):
-                if model.fixed[row - 1][i] is None:
-                    key = model.groups[row - 1][i] if mode == "groups" else 0
+                if model.fixed[row][i] is None:
+                    key = model.groups[row][i] if mode == "groups" else 0
                     groups.setdefault(key, []).append(i)
         if not groups:
             raise ValueError(f"{ROWS[row]} cannot be dynamic: it is not free in this model")

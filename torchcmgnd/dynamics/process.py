@@ -11,29 +11,29 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..checks import one_of, resolve_seed, whole
 from ..data.returns import listed
 from ..data.samples import Sample, as_samples, labelled, padded
 from ..distributions import Mixture
 from ..distributions.location_scale import as_tensors
-from ..fitting.api import candidate
-from ..fitting.options import one_of, resolve_seed, whole
-from ..fitting.units import to_numpy
+from ..model.candidates import candidate
 from ..model.constraints import Constraints
-from ..model.derivatives import autograd_enabled, to_theta
-from ..model.families import FamilyLike, resolve_family
-from ..model.family import Family, domain, has_free_shape, mixture
-from ..model.index_map import columns_of
+from ..model.families import FamilyLike, mixture, resolve_family
+from ..model.family import Family
+from ..model.parameters import table_of
 from ..status import DataWarning, Status
+from ..torch_modes import autograd_enabled, to_numpy
 from . import filters
 from .estimation import as_days
-from .paths import Dynamic, paths_of
+from .paths import NU, Dynamic, paths_of
 from .recursion import Coefficients, Days, Recursion
 
 
 def coefficients_of(levels: Tensor, alpha: Tensor, beta: Tensor, leverage: Tensor) -> Coefficients:
     """From levels (S, 4, K) and dynamics (S, P). The copies are usable outside inference mode."""
     with autograd_enabled():
-        parts = (*to_theta(levels.clone()).unbind(1), alpha, beta, leverage)
+        weights, loc, scale, nu = levels.clone().unbind(1)
+        parts = (weights.log(), loc, scale.log(), nu.log(), alpha, beta, leverage)
         return Coefficients(*(t.clone()[..., None] for t in parts))
 
 
@@ -96,7 +96,7 @@ class Filtered:
         """Each day's weight1, ..., loc1, ..., scale1, ..., nu1, ...; in a batch, by series."""
         parameters = to_numpy(self._parameters)
         frames = [
-            pd.DataFrame(columns_of(self._family, parameters[: len(s.values), i]), s.labels)
+            pd.DataFrame(table_of(self._family).columns(parameters[: len(s.values), i]), s.labels)
             for i, s in enumerate(self._samples)
         ]
         keys = pd.Index([sample.name for sample in self._samples], tupleize_cols=False)
@@ -226,9 +226,9 @@ class ScoreDriven:
         dynamic: Dynamic = "scale",
     ) -> None:
         resolved = resolve_family(family)
-        if nu is None and has_free_shape(resolved):
+        if nu is None and table_of(resolved).free_shapes:
             raise ValueError(f"the {resolved.name} family needs nu")
-        nu = nu if has_free_shape(resolved) else domain(resolved).lower
+        nu = nu if table_of(resolved).free_shapes else table_of(resolved).shapes[NU].lower
         given = weights, loc, scale, nu, alpha, beta, leverage
         like = next((t for t in given if torch.is_tensor(t)), np.zeros(()))
         self._given, self._like = given, as_tensors(like)[0].new_zeros(())

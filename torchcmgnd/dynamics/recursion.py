@@ -11,11 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..model.derivatives import grad
-from ..model.family import Family, domain
-from ..model.index_map import LOC, NU, SCALE, WEIGHT
+from ..model.autodiff import grad
+from ..model.family import Family
+from ..model.parameters import LOC, SCALE, WEIGHT, table_of
 from ..model.q_function import constant_term, data_term
-from .paths import Path
+from .paths import NU, Path
 
 SCORE_BOUND = 8.0
 STATE_BOUND = 20.0
@@ -72,7 +72,7 @@ class Recursion:
                 offset = offset * (c.log_weight.softmax(1) * c.log_scale.exp()).sum(1, keepdim=True)
             rows[path.row] = rows[path.row] + offset
         if any(path.row == NU for path in self.paths):
-            shape = domain(self.family)
+            shape = table_of(self.family).shapes[NU]
             rows[NU] = rows[NU].clamp(math.log(shape.lower), math.log(shape.upper))
         return [rows[WEIGHT].softmax(1), rows[LOC], rows[SCALE].exp(), rows[NU].exp()]
 
@@ -82,8 +82,8 @@ class Recursion:
         """``log(pi_k * f_k(x_t))``, of shape (S, K, T); a ``radius`` rounds the cusp."""
         weight, loc, scale, nu = parameters
         x = x[:, None] if radius is None else loc + torch.hypot(x[:, None] - loc, radius)
-        data = data_term(self.family, x, loc, 1 / scale, nu)
-        return data + constant_term(self.family, weight, scale, nu)
+        data = data_term(self.family, x, loc, 1 / scale, [nu])
+        return data + constant_term(self.family, weight, scale, [nu])
 
     def step(
         self, c: Coefficients, state: Tensor, days: Days, differentiable: bool = True

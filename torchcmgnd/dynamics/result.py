@@ -9,16 +9,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..distributions import Mixture
-from ..fitting import reports
-from ..fitting.options import Runtime, one_of, resolve_seed, whole
-from ..fitting.static import Mixed
-from ..fitting.uncertainty import critical_value
-from ..fitting.units import to_numpy
-from ..model.index_map import ROWS
+from ..checks import one_of, resolve_seed, whole
+from ..results import reports
+from ..results.mixed import Mixed
+from ..results.record import Record
+from ..running.runtime import Runtime
+from ..torch_modes import to_numpy
+from ..uncertainty.intervals import critical_value
 from . import uncertainty
 from .estimation import DYNAMICS, Job, flatten, in_time_order
-from .paths import Path
+from .paths import ROWS, Path
 from .process import Filtered, coefficients_of, draw_paths, parameters_at, run_filter
 from .recursion import Coefficients, Recursion
 
@@ -36,20 +36,20 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
 
     @property
     def _recursion(self) -> Recursion:
-        return Recursion(self._candidate.family, self._paths)
+        return Recursion(self.record.family, self._paths)
 
     @property
     def _coefficients(self) -> Coefficients:
-        return coefficients_of(*(self._arrays[name] for name in ("parameters", *DYNAMICS)))
+        return coefficients_of(*(self.record.arrays[name] for name in ("parameters", *DYNAMICS)))
 
     @property
     def _numbers(self) -> np.ndarray:
-        dynamics = torch.stack([self._arrays[name] for name in DYNAMICS], 1)
-        return flatten(to_numpy(self._arrays["parameters"]), to_numpy(dynamics))
+        dynamics = torch.stack([self.record.arrays[name] for name in DYNAMICS], 1)
+        return flatten(to_numpy(self.record.arrays["parameters"]), to_numpy(dynamics))
 
     def _job(self, runtime: Runtime) -> Job:
         return Job(
-            self._recursion, self._candidate.model, self._options, runtime.device, runtime.dtype
+            self._recursion, self.record.model, self.record.options, runtime.device, runtime.dtype
         )
 
     @property
@@ -60,43 +60,37 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
     @property
     def n_params(self) -> int:
         """Number of free parameters, the dynamic ones included."""
-        return self._candidate.model.n_params + sum(path.n_params for path in self._paths)
+        return self.record.model.n_params + sum(path.n_params for path in self._paths)
 
     @property
     def alpha(self) -> Tensor:
         """Each path's response to its score, of shape (P,) or (series, P)."""
-        return self._each(self._arrays["alpha"])
+        return self._each(self.record.arrays["alpha"])
 
     @property
     def beta(self) -> Tensor:
         """Each path's persistence, of shape (P,) or (series, P)."""
-        return self._each(self._arrays["beta"])
+        return self._each(self.record.arrays["beta"])
 
     @property
     def leverage(self) -> Tensor:
         """Each path's response to a fall, of shape (P,) or (series, P); zero where it has none."""
-        return self._each(self._arrays["leverage"])
+        return self._each(self.record.arrays["leverage"])
 
     def _next_parameters(self) -> Tensor:
-        state = self._arrays["state"][..., None]
+        state = self.record.arrays["state"][..., None]
         return parameters_at(self._recursion, self._coefficients, state)[0]
-
-    def _forecast(self) -> Mixture:
-        return self._mixture(self._next_parameters())
-
-    @property
-    def distribution(self) -> Mixture:
-        """The next day's distribution, of batch shape () or (series,)."""
-        return self._mixture(self._each(self._next_parameters()))
 
     @cached_property
     def filtered(self) -> Filtered:
         """The one-step-ahead forecasts for the fitted observations."""
-        samples = [replace(s, values=s.values * np.nan) if s.problem else s for s in self._samples]
-        first = torch.zeros_like(self._arrays["state"])
-        treated = in_time_order(samples, self._options.ties)
+        samples = [
+            replace(s, values=s.values * np.nan) if s.problem else s for s in self.record.samples
+        ]
+        first = torch.zeros_like(self.record.arrays["state"])
+        treated = in_time_order(samples, self.record.options.ties)
         return run_filter(
-            self._recursion, self._coefficients, first, samples, self._single, treated=treated
+            self._recursion, self._coefficients, first, samples, self.record.single, treated=treated
         )
 
     @property
@@ -115,8 +109,8 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         restart : bool, default False
             Start from the long-run levels, for data that doesn't follow on from the fitted days.
         """
-        samples, state = self._matching(data, axis, in_time_order=True), self._arrays["state"]
-        for old, new in zip(self._samples, samples, strict=True):
+        samples, state = self._matching(data, axis, in_time_order=True), self.record.arrays["state"]
+        for old, new in zip(self.record.samples, samples, strict=True):
             dated = all(
                 isinstance(s.index, pd.DatetimeIndex) and s.present.any() for s in (old, new)
             )
@@ -133,14 +127,14 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
             for s, name, ok in zip(samples, self.names, fitted, strict=True)
         ]
         first = torch.zeros_like(state) if restart else state
-        return run_filter(self._recursion, self._coefficients, first, samples, self._single)
+        return run_filter(self._recursion, self._coefficients, first, samples, self.record.single)
 
     def simulate(self, n_days: int, n_paths: int = 1, seed: int | None = 0) -> Tensor:
         """Draw the days after the last, of shape (n_days, n_paths) or (n_days, n_paths, series)."""
         draws = draw_paths(
-            self._recursion, self._coefficients, self._arrays["state"], n_days, n_paths, seed
+            self._recursion, self._coefficients, self.record.arrays["state"], n_days, n_paths, seed
         )
-        return draws[..., 0] if self._single else draws
+        return draws[..., 0] if self.record.single else draws
 
     def forecast(
         self, n_days: int, alpha: float = 0.01, *, n_paths: int = 20_000, seed: int | None = 0
@@ -191,7 +185,10 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         The table gains rows for alpha, beta and leverage, whose component is a position in
         `path_names`. The bootstrap is parametric.
         """
-        z, runtime = critical_value(level), self._runtime(executor=executor, progress=progress)
+        z, runtime = (
+            critical_value(level),
+            self.record.runtime(executor=executor, progress=progress),
+        )
         if one_of("method", method, ("observed", "sandwich", "bootstrap")) != "bootstrap":
             return uncertainty.asymptotic(self, method == "sandwich", z, runtime)
         count = whole("n_replicates", n_replicates, 2)
@@ -201,30 +198,30 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         """Describe the fit: estimates with standard errors, or for a batch a line a series."""
         return reports.summary(self, self.standard_errors)
 
-    def _title(self) -> str:
-        return f"{super()._title()}, moving {', '.join(self.path_names)}"
+    @property
+    def title(self) -> str:
+        return f"{super().title}, moving {', '.join(self.path_names)}"
 
     def _estimate_columns(self) -> dict[str, np.ndarray]:
         dynamics = {
-            f"{name}{p + 1}": to_numpy(self._arrays[name][:, p])
+            f"{name}{p + 1}": to_numpy(self.record.arrays[name][:, p])
             for name in DYNAMICS
             for p, path in enumerate(self._paths)
             if name != "leverage" or path.leverage
         }
         return {**super()._estimate_columns(), **dynamics}
 
-    def _parts(self) -> tuple[list[Any], dict[str, Any]]:
+    def _settings(self) -> dict[str, Any]:
         paths = [
             {"parameter": ROWS[row], "components": m, "leverage": lev}
             for row, m, lev in self._paths
         ]
-        return [self], {"paths": paths}
+        return {"paths": paths}
 
     @classmethod
-    def _assemble(cls, parts: list[tuple[Any, ...]], settings: dict[str, Any]) -> "DynamicFit":
+    def _restore(cls, record: Record, settings: dict[str, Any]) -> "DynamicFit":
         paths = tuple(
             Path(ROWS.index(p["parameter"]), tuple(p["components"]), p["leverage"])
             for p in settings["paths"]
         )
-        (fields,) = parts
-        return cls(*fields, paths)  # type: ignore[call-arg]
+        return cls(record, paths)

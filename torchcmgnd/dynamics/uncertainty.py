@@ -9,13 +9,14 @@ import pandas as pd
 import torch
 
 from ..data.samples import Sample, checked
-from ..fitting import chunks, uncertainty
-from ..fitting.options import Runtime
-from ..fitting.replicates import lost_note, usable_rows
-from ..fitting.units import to_numpy
-from ..model.index_map import LOC, WEIGHT
+from ..model.parameters import LOC, WEIGHT
 from ..model.relabelling import aligned
-from ..solver.covariance import coordinate_errors, covariance
+from ..running import chunks
+from ..running.runtime import Runtime
+from ..torch_modes import to_numpy
+from ..uncertainty import intervals
+from ..uncertainty.covariance import coordinate_errors, covariance
+from ..uncertainty.intervals import Figures, lost_note
 from .ascent import information
 from .estimation import DYNAMICS, Job, Panel, estimate_dynamic, flatten, unflatten
 from .process import draw_paths
@@ -36,7 +37,9 @@ def _errors(job: Job, sandwich: bool, samples: list[Sample], numbers: np.ndarray
     inverse = covariance(
         information(likelihood, at, panel.rows), active, at.outer if sandwich else None
     )
-    errors = to_numpy(coordinate_errors(inverse, likelihood.ties, at.point[:, :k]))
+    errors = to_numpy(
+        coordinate_errors(inverse, likelihood.reads, at.point[:, :k], inside.new_ones(k))
+    )
     errors[:, LOC * k : (LOC + 1) * k] *= panel.spread[:, None]
     return errors
 
@@ -45,15 +48,16 @@ def asymptotic(fit: "DynamicFit", sandwich: bool, z: float, runtime: Runtime) ->
     """Tabulate Wald intervals: for alpha on the log scale, and for beta on the atanh scale."""
     numbers, job = fit._numbers, fit._job(runtime)
     errors = np.full_like(numbers, np.nan)
-    pieces = chunks.cut(fit._samples, usable_rows(fit), job.footprint, runtime)
+    pieces = chunks.cut(fit.record.samples, fit.record.usable_rows, job.footprint, runtime)
     work = partial(_errors, job, sandwich)
-    for rows, part in chunks.run(work, fit._samples, pieces, numbers.__getitem__, runtime):
+    for rows, part in chunks.run(work, fit.record.samples, pieces, numbers.__getitem__, runtime):
         errors[rows] = part
     (levels, dynamics), (of_levels, of_dynamics) = (
         unflatten(t, fit.n_components) for t in (numbers, errors)
     )
-    figures = uncertainty.wald(levels, of_levels, z)
-    static = uncertainty.tidy(fit, figures, uncertainty.theory_notes(fit, figures))
+    of = intervals.wald(fit.record.model.table, levels, of_levels, z)
+    theory = intervals.theory_notes(fit.record, of)
+    static = intervals.tidy(fit.record, of.unless_noted(theory), theory)
 
     (alpha, beta, leverage), (a, b, c) = np.moveaxis(dynamics, 1, 0), np.moveaxis(of_dynamics, 1, 0)
     with np.errstate(all="ignore"):
@@ -63,8 +67,8 @@ def asymptotic(fit: "DynamicFit", sandwich: bool, z: float, runtime: Runtime) ->
         ]
     figures = np.array([(a, b * (1 - beta**2), c), *ends]).swapaxes(1, 2)
     notes = np.where(of_dynamics == 0, _AT_BOUND, "").astype(object)
-    notes[np.isnan(of_dynamics)] = uncertainty.SINGULAR
-    uncertainty.note_statuses(fit, notes)
+    notes[np.isnan(of_dynamics)] = intervals.SINGULAR
+    intervals.note_statuses(fit.record, notes)
     figures[:, notes != ""] = np.nan
     return _joined(fit, static, figures, notes)
 
@@ -76,10 +80,10 @@ def bootstrap(
     numbers, k, job = fit._numbers, fit.n_components, fit._job(runtime)
     figures = np.full((3, *numbers.shape), np.nan)
     notes = np.empty(numbers.shape, dtype=object)
-    uncertainty.note_statuses(fit, notes)
-    for row in usable_rows(fit):
+    intervals.note_statuses(fit.record, notes)
+    for row in fit.record.usable_rows:
         own, name = fit._pick(row), fit.names[row]
-        first = torch.zeros_like(own._arrays["state"])
+        first = torch.zeros_like(own.record.arrays["state"])
         own_seed = seed + zlib.crc32(str(name).encode())
         draws = draw_paths(job.recursion, own._coefficients, first, int(own.n_obs), count, own_seed)
         samples = [checked(name, x) for x in to_numpy(draws[..., 0]).T]
@@ -91,12 +95,17 @@ def bootstrap(
             levels, dynamics = unflatten(sound, k)
             if all(len(path.members) == k and path.row != WEIGHT for path in fit._paths):
                 levels = aligned(job.model, levels, unflatten(numbers, k)[0][row])
-            figures[:, row] = uncertainty.percentiles(flatten(levels, dynamics), level)
+            figures[:, row] = intervals.percentiles(flatten(levels, dynamics), level)
     of_levels, of_dynamics = (
         np.stack(t) for t in zip(*(unflatten(f, k) for f in figures), strict=True)
     )
     static_notes, dynamic_notes = unflatten(notes, k)
-    return _joined(fit, uncertainty.tidy(fit, of_levels, static_notes), of_dynamics, dynamic_notes)
+    return _joined(
+        fit,
+        intervals.tidy(fit.record, Figures(*of_levels), static_notes),
+        of_dynamics,
+        dynamic_notes,
+    )
 
 
 def _joined(

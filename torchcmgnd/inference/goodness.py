@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..fitting import replicates
-from ..fitting.options import resolve_seed, whole
-from ..fitting.static import Fit
-from ..fitting.units import to_numpy
-from ..model.family import Family, mixture
+from ..checks import resolve_seed, whole
+from ..model.families import mixture
+from ..model.family import Family
+from ..static import replicates
+from ..static.result import Fit
+from ..torch_modes import to_numpy
+from ..uncertainty.intervals import lost_note
 from .outcomes import p_value, require_fit, status_notes
 
 _TESTS = ("anderson_darling", "cramer_von_mises", "kolmogorov_smirnov")
@@ -22,7 +24,7 @@ def _distances(family: Family, parameters: np.ndarray, x: np.ndarray, w: np.ndar
     u = mixture(family, torch.as_tensor(parameters, device="cpu")).cdf(x[order]).numpy()
     u, share = u.clip(1e-300, 1 - 1e-16), w[order] / w.sum()
     after = share.cumsum()
-    before, n = after - share, w.sum() if w.mean() > 0.5 else len(w)
+    before, n = after - share, w.sum()
     middle = after - share / 2
     anderson = -1 - 2 * share @ (middle * np.log(u) + (1 - middle) * np.log1p(-u))
     cramer = share @ ((u - middle) ** 2 + share**2 / 12)
@@ -56,18 +58,22 @@ def goodness_of_fit(
     """
     require_fit(fit)
     count = whole("n_replicates", n_replicates)
-    runtime = fit._runtime(executor=executor, progress=progress)
+    runtime = fit.record.runtime(executor=executor, progress=progress)
     notes = status_notes(fit)
-    family = fit._candidate.family
-    parameters = to_numpy(fit._arrays["parameters"])
+    family = fit.record.family
+    parameters = to_numpy(fit.record.arrays["parameters"])
     statistic, p = np.full((2, len(fit), len(_TESTS)), np.nan)
     testable = np.flatnonzero(notes == "").tolist()
-    for rows, samples in replicates.draw(fit, testable, "parametric", count, resolve_seed(seed)):
-        refits = replicates.refit(fit, samples, runtime, rows)
+    for rows, samples in replicates.draw(
+        fit.record, testable, "parametric", count, resolve_seed(seed)
+    ):
+        refits = replicates.refit(fit.record, samples, runtime, rows)
         for i, (row, sound) in enumerate(zip(rows, refits.usable.reshape(-1, count), strict=True)):
-            statistic[row] = _distances(family, parameters[row], *replicates.treated(fit, row))
+            statistic[row] = _distances(
+                family, parameters[row], *replicates.treated(fit.record, row)
+            )
             own = i * count + np.flatnonzero(sound)
-            notes[row] = replicates.lost_note(len(own), count)
+            notes[row] = lost_note(len(own), count)
             if 2 * len(own) >= count:
                 draws = [
                     _distances(family, refits.parameters[j], *samples[j].observed()) for j in own

@@ -5,37 +5,54 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy
+from torch.nn.functional import pad
 
+from ..checks import resolve_seed, whole
 from ..data.samples import describe
-from ..fitting import replicates
-from ..fitting.options import resolve_seed, whole
-from ..fitting.static import Fit
-from ..fitting.units import to_numpy
-from ..model.index_map import NU
+from ..model.families import share_a_density
+from ..model.parameters import unstack
+from ..model.penalties import log_prior_of_each
 from ..model.relabelling import nesting
+from ..static import replicates
+from ..static.result import Fit
+from ..torch_modes import to_numpy
+from ..uncertainty.intervals import lost_note
 from .outcomes import p_value, require_fit, status_notes
 
-_GND = ("gnd", "normal", "laplace")
+_BEHIND = 0.1  # in the objective: a full fit this far below the restricted one missed its optimum
 
 
 def _statistic(null: Fit, alternative: Fit) -> np.ndarray:
     """Twice the gain in log-likelihood, once both fits are known to be of the same data."""
     require_fit(null, alternative)
-    if len(null) != len(alternative) or (not null._single and null.names != alternative.names):
+    if len(null) != len(alternative) or (
+        not null.record.single and null.names != alternative.names
+    ):
         raise ValueError("the two fits must be of the same series, in the same order")
     for a, b, x, y in zip(
-        null._samples, alternative._samples, null._ties, alternative._ties, strict=True
+        null.record.samples,
+        alternative.record.samples,
+        null.record.ties,
+        alternative.record.ties,
+        strict=True,
     ):
         if not all(map(np.array_equal, a.observed(), b.observed())) or x.treatment != y.treatment:
             raise ValueError(
                 f"the fits of {describe(a.name)} differ in their data, weights or ties="
             )
-    return 2 * to_numpy(alternative.log_likelihood - null.log_likelihood).reshape(-1)
+    return 2 * (to_numpy(alternative.log_likelihood) - to_numpy(null.log_likelihood)).reshape(-1)
 
 
-def _penalty(fit: Fit, strength: float) -> np.ndarray:
-    nu = fit._arrays["parameters"][:, NU]
-    return strength * to_numpy(fit._candidate.family.penalty(nu).sum(-1))
+def _cost(fit: Fit, judge: Fit) -> np.ndarray:
+    """What the objective of ``judge`` takes from the log-likelihood at the estimates of ``fit``."""
+    table, penalties = judge.record.model.table, judge.record.penalties
+    parameters = fit.record.arrays["parameters"].cpu()
+    missing_shapes = len(table) - parameters.shape[1]
+    parameters = pad(parameters, (0, 0, 0, missing_shapes))
+    cost = penalties.of_components(judge.record.family, unstack(parameters)).sum(-1)
+    if penalties.log_prior is not None:
+        cost = cost - log_prior_of_each(penalties.log_prior, table, parameters)
+    return to_numpy(cost)
 
 
 def _check_nesting(restricted: Fit, full: Fit) -> None:
@@ -44,13 +61,15 @@ def _check_nesting(restricted: Fit, full: Fit) -> None:
             "the chi-squared test does not hold for the number of components: "
             "use bootstrap_likelihood_ratio_test"
         )
-    kin = restricted.family == full.family or {restricted.family, full.family} <= set(_GND)
-    inside = nesting([full._candidate.model, restricted._candidate.model])[..., 0] >= 0
+    models = [full.record.model, restricted.record.model]
+    kin = share_a_density(restricted.record.family, full.record.family)
+    table = max((model.table for model in models), key=len)
+    inside = nesting([model.carried_to(table) for model in models])[..., 0] >= 0
     if not kin or not inside[0, 1] or restricted.n_params >= full.n_params:
         hint = (
             "; give the restricted fit first" if kin and inside[1, 0] and not inside[0, 1] else ""
         )
-        raise ValueError(f"{restricted._title()} is not nested in {full._title()}{hint}")
+        raise ValueError(f"{restricted.title} is not nested in {full.title}{hint}")
 
 
 def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.DataFrame:
@@ -61,7 +80,8 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.DataFrame:
     Parameters
     ----------
     restricted, full : Fit
-        Of the same series and number of components. Normal and Laplace are nested in the GND.
+        Of the same series and number of components. Normal and Laplace are nested in the GND, and
+        a symmetric family in its skewed one.
 
     Returns
     -------
@@ -79,8 +99,8 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.DataFrame:
     """
     statistic = _statistic(restricted, full)
     _check_nesting(restricted, full)
-    notes, strength = status_notes(restricted, full), full._options.nu_penalty
-    behind = statistic / 2 - _penalty(full, strength) + _penalty(restricted, strength) < -0.1
+    notes = status_notes(restricted, full)
+    behind = statistic / 2 - _cost(full, full) + _cost(restricted, full) < -_BEHIND
     notes[behind & (notes == "")] = (
         "the full fit is below the restricted one; refit it with init=restricted"
     )
@@ -120,16 +140,20 @@ def bootstrap_likelihood_ratio_test(
     if null.n_components > alternative.n_components:
         raise ValueError("give the fit with fewer components first, as the null")
     notes = status_notes(null, alternative)
-    runtime = null._runtime(executor=executor, progress=progress)
+    runtime = null.record.runtime(executor=executor, progress=progress)
     p, kept = np.full(len(null), np.nan), np.zeros(len(null), dtype=int)
     testable = np.flatnonzero(notes == "").tolist()
-    for rows, samples in replicates.draw(null, testable, "parametric", count, resolve_seed(seed)):
-        small, large = (replicates.refit(fit, samples, runtime) for fit in (null, alternative))
+    for rows, samples in replicates.draw(
+        null.record, testable, "parametric", count, resolve_seed(seed)
+    ):
+        small, large = (
+            replicates.refit(fit.record, samples, runtime) for fit in (null, alternative)
+        )
         gains = 2 * (large.log_likelihood - small.log_likelihood).reshape(-1, count)
         for row, own, sound in zip(
             rows, gains, (small.usable & large.usable).reshape(-1, count), strict=True
         ):
-            kept[row], notes[row] = sound.sum(), replicates.lost_note(sound.sum(), count)
+            kept[row], notes[row] = sound.sum(), lost_note(sound.sum(), count)
             if 2 * kept[row] >= count:
                 p[row] = p_value(statistic[row], own[sound])
     columns = {"statistic": statistic, "p_value": p, "n_replicates": kept, "note": notes}

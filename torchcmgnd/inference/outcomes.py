@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..fitting.static import Fit
-from ..fitting.uncertainty import note_statuses
+from ..static.result import Fit
+from ..uncertainty.intervals import note_statuses
 
 
 def require_fit(*fits: object) -> None:
@@ -16,7 +16,7 @@ def status_notes(*fits: Fit) -> np.ndarray:
     """For each series, why it can't be tested; empty where all its fits converged."""
     notes = np.full(len(fits[0]), "", dtype=object)
     for fit in fits:
-        note_statuses(fit, notes)
+        note_statuses(fit.record, notes)
     return notes
 
 

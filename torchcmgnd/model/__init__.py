@@ -1,1 +1,1 @@
-"""Families, constraints as index maps, and the Q-function with its derivatives."""
+"""Families, their parameter tables, constraints as index maps, the Q-function and penalties."""

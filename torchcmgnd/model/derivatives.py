@@ -1,177 +1,243 @@
-"""The log-likelihood's gradient and Hessian, from autograd's derivatives of Q.
+"""The log-likelihood's gradient and Hessian in theta, from autograd's derivatives of Q.
 
 The gradient is Q's. The Hessian is Q's plus the posterior covariance of the per-observation scores
-(Louis 1982). Both are taken in the coordinates ``theta = (log weight, loc, log scale, log nu)``.
+(Louis 1982). The weights are differentiated as if they were free of each other, so that every term
+belongs to one component; `on_the_simplex` then accounts for their fixed sum.
 
-The weights are left unnormalised and ``N * sum(weights)`` is subtracted, as a Lagrange term. The
-maximum is the same, and every term then belongs to a single component.
+Axes: P problems, R rows of the parameter table, K components, N observations, and D = R * K.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import reduce
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .family import Family, has_free_shape
-from .index_map import LOC, NU, SCALE, WEIGHT
+from .autodiff import grad
+from .family import Family
+from .parameters import FIRST_SHAPE, LOC, SCALE, WEIGHT, ParameterTable, has_cusp
+from .penalties import Penalties
 from .q_function import constant_term, data_term, e_step
 
-Tiles = Iterable[tuple[slice, Iterable[Any]]]
+# Up to this far above a cusp in shape, the curvature in the location has no finite variance.
+_ROUGH_CURVATURE = 0.5
+_TINY = 1e-30  # stands in for zero under a division, in float32 too
 
 
 class Derivatives(NamedTuple):
-    """Of P log-likelihoods, in D = 4K coordinates."""
+    """Of P objectives, in D coordinates."""
 
     value: Tensor  # (P,)
     gradient: Tensor  # (P, D)
     outer: Tensor  # (P, D, D) outer product of the scores, which is never indefinite
     excess: Tensor  # (P, D, D) minus the Hessian, less `outer`; zero in expectation
 
+    def take(self, index: Tensor) -> "Derivatives":
+        return Derivatives(*(t.index_select(0, index) for t in self))
+
+    def plus(self, other: "Derivatives") -> "Derivatives":
+        return Derivatives(*map(torch.add, self, other))
+
+    def through(self, jacobian: Tensor, exact: bool = True) -> "Derivatives":
+        """Pull back through a linear map (P, D, D); the excess only if it is ``exact``."""
+        gradient = (self.gradient[..., None] * jacobian).sum(-2)
+        excess = jacobian.mT @ self.excess @ jacobian if exact else self.excess
+        return Derivatives(self.value, gradient, jacobian.mT @ self.outer @ jacobian, excess)
+
 
 class Terms(NamedTuple):
-    """Value, slope and curvature of a term that is a sum over single coordinates."""
+    """A term of each component that doesn't see the data, with its derivatives in theta."""
 
     value: Tensor  # (P, K)
-    slope: Tensor  # (P, 4, K)
-    curvature: Tensor  # (P, 4, K)
+    slope: Tensor  # (P, R, K)
+    curvature: Tensor | None  # (P, K, R, R), where it was asked for
+
+    def take(self, rows: slice) -> "Terms":
+        curvature = None if self.curvature is None else self.curvature[rows]
+        return Terms(self.value[rows], self.slope[rows], curvature)
 
 
-@contextmanager
-def autograd_enabled() -> Iterator[None]:
-    """Allow differentiation, even under the caller's ``no_grad`` or ``inference_mode``."""
-    with torch.inference_mode(False), torch.enable_grad():
-        yield
+class _Input(NamedTuple):
+    """One argument of `data_term`, and how it depends on its coordinate of theta."""
+
+    row: int
+    leaf: Tensor  # (P, K, 1)
+    jacobian: Tensor  # its first derivative
+    bend: int  # its second derivative over its first
 
 
-def to_parameters(theta: Tensor) -> Tensor:
-    """Map coordinates ``(..., 4, K)`` to weights, loc, scale and nu."""
-    weight, loc, scale, nu = theta.unbind(-2)
-    return torch.stack([weight.exp(), loc, scale.exp(), nu.exp()], -2)
+def _data_free(
+    term: Callable[[Tensor], Tensor], table: ParameterTable, theta: Tensor, curved: bool
+) -> Terms:
+    """Differentiate a term of each component that is linear in all of theta but the shapes."""
+    leaf = theta.detach().requires_grad_()
+    value = term(leaf)
+    (slope,) = grad(value, [leaf], again=curved)
+    curvature = None
+    if curved:
+        curvature = theta.new_zeros(len(theta), theta.shape[-1], len(table), len(table))
+        for row in table.free_shapes:
+            curvature[:, :, row] = grad(slope[:, row], [leaf])[0].mT
+    return Terms(value.detach(), slope.detach(), curvature)
 
 
-def to_theta(parameters: Tensor) -> Tensor:
-    """Invert `to_parameters`."""
-    weight, loc, scale, nu = parameters.unbind(-2)
-    return torch.stack([weight.log(), loc, scale.log(), nu.log()], -2)
+def constant_terms(family: Family, table: ParameterTable, theta: Tensor, exact: bool) -> Terms:
+    """Differentiate Q's constant term."""
+
+    def constant(leaf: Tensor) -> Tensor:
+        weight, _, scale, shapes = table.components(leaf)
+        return constant_term(family, weight, scale, shapes)
+
+    return _data_free(constant, table, theta, curved=exact)
 
 
-class _WeightedRoot(torch.autograd.Function):
-    """Seeds a backward pass with weights, as ``grad_outputs`` would without importing sympy."""
-
-    @staticmethod
-    def forward(ctx: Any, output: Tensor, weight: Tensor) -> Tensor:
-        ctx.weight = weight
-        return output.new_zeros(())
-
-    @staticmethod
-    def backward(ctx: Any, _: Tensor) -> tuple[Tensor, None]:
-        return ctx.weight, None
+def _inputs(table: ParameterTable, theta: Tensor) -> list[_Input]:
+    """List the location, the rate ``1 / scale`` and the free shapes."""
+    _, loc, scale, shapes = table.components(theta.detach()[..., None], axis=1)
+    rate, one = 1 / scale, torch.ones_like(loc)
+    inputs = [_Input(LOC, loc, one, bend=0), _Input(SCALE, rate, -rate, bend=-1)]
+    for row in table.free_shapes:
+        shape, positive = shapes[row - FIRST_SHAPE], table.rows[row].positive
+        inputs.append(_Input(row, shape, shape if positive else one, bend=int(positive)))
+    return [own._replace(leaf=own.leaf.detach().requires_grad_()) for own in inputs]
 
 
-def grad(
-    output: Tensor, inputs: Sequence[Tensor], weight: Tensor | None = None, again: bool = False
-) -> tuple[Tensor, ...]:
-    """Gradient of ``sum(weight * output)``: zero for inputs that it doesn't depend on."""
-    if not output.requires_grad:
-        return tuple(torch.zeros_like(t) for t in inputs)
-    total = output.sum() if weight is None else _WeightedRoot.apply(output, weight)
-    return torch.autograd.grad(
-        total, inputs, retain_graph=True, create_graph=again, materialize_grads=True
-    )
+def _scores(
+    constant: Terms, z: Tensor, inputs: Sequence[_Input], slopes: Sequence[Tensor]
+) -> Tensor:
+    """Each observation's score ``z_nk * d log(pi_k f_k(x_n)) / d theta``, as (P, R, K, N)."""
+    scores = constant.slope[..., None] * z[:, None]
+    for own, slope in zip(inputs, slopes, strict=True):
+        scores[:, own.row].addcmul_(slope.detach(), own.jacobian)
+    return scores
 
 
-def _data_free_terms(
-    family: Family, theta: Tensor, penalty: float, second_order: bool
-) -> tuple[Terms, Terms]:
-    """Differentiate Q's constant term and the shape's penalty."""
-    first, second = theta.detach().requires_grad_(), theta.detach().requires_grad_()
-    weight, _, scale, nu = first.exp().unbind(1)
-    constant = constant_term(family, weight, scale, nu)
-    cost = penalty * family.penalty(second[:, NU].exp()) if penalty else torch.zeros_like(nu)
-    slopes = grad(constant + cost, (first, second), again=second_order or penalty > 0)
-    curvatures = grad(slopes[0] + slopes[1] if second_order else slopes[1], (first, second))
-    return (
-        Terms(constant.detach(), slopes[0].detach(), curvatures[0]),
-        Terms(cost.detach(), slopes[1].detach(), curvatures[1]),
-    )
+def _second_moments(weighted: Tensor, scores: Tensor, z: Tensor) -> Tensor:
+    """``sum over n of w_n z_nk s_nk s_nk'`` for each component's own scores, as (P, K, R, R)."""
+    own = scores / z[:, None].clamp_min(_TINY)
+    return weighted.transpose(1, 2) @ own.permute(0, 2, 3, 1)
 
 
-def _observation_sums(
+def _hessian_of_q(
+    constant: Terms, gradient: Tensor, inputs: Sequence[_Input], slopes: Sequence[Tensor], w: Tensor
+) -> Tensor:
+    """``sum over n of w_n z_nk d2 log(pi_k f_k(x_n)) / d theta2``, as (P, K, R, R)."""
+    assert constant.curvature is not None
+    count = gradient[:, WEIGHT]
+    from_data = gradient - count[:, None] * constant.slope
+    hessian = count[..., None, None] * constant.curvature
+    for i, (first, slope) in enumerate(zip(inputs, slopes, strict=True)):
+        rest = inputs[i:]
+        for second, curve in zip(rest, grad(slope, [own.leaf for own in rest], w), strict=True):
+            entry = (curve * first.jacobian * second.jacobian)[..., 0]
+            hessian[..., first.row, second.row] += entry
+            if second is not first:
+                hessian[..., second.row, first.row] += entry
+        if first.bend:
+            hessian[..., first.row, first.row] += first.bend * from_data[:, first.row]
+    return hessian
+
+
+def add_blocks(matrix: Tensor, blocks: Tensor, sign: float = 1.0) -> None:
+    """Add each component's block (P, K, R, R) to its entries of ``matrix`` (P, D, D)."""
+    p, k, r, _ = blocks.shape
+    matrix.view(p, r, k, r, k).diagonal(0, 2, 4).add_(blocks.permute(0, 2, 3, 1), alpha=sign)
+
+
+def observation_sums(
     family: Family,
+    table: ParameterTable,
     theta: Tensor,
     constant: Terms,
-    points: Any,
-    second_order: bool,
+    x: Tensor,
+    w: Tensor,
+    width: Tensor | None,
+    exact: bool,
 ) -> Derivatives:
-    """Sum the log-likelihood's derivatives over one tile of observations, of shape (P, N)."""
-    x, w = points.x[:, None], points.w[:, None]
-    width = None if points.width is None else points.width[:, None]
-    (p, _, k), n = theta.shape, x.shape[-1]
-    _, loc, scale, nu = to_parameters(theta)[..., None].unbind(1)
-    rate = 1 / scale
-    leaves = [t.detach().requires_grad_() for t in (loc, rate, nu)][: 2 + has_free_shape(family)]
-    # With a copy of each parameter for each observation, one backward pass gives all the scores.
-    copies = [t.expand(p, k, n) for t in leaves]
-    data = data_term(family, x, copies[0], copies[1], (*copies, nu)[2], width)
-    z, log_density = e_step(data.detach() + constant.value[..., None])
-    slopes = grad(data, copies, z, again=second_order)
+    """Sum the log-likelihood's derivatives over weighted points, each (P, N).
 
-    # Posterior-weighted scores of the mixture, with the chain rule to theta.
-    jacobian = torch.ones_like(loc), -rate, nu
-    scores = constant.slope[..., None] * z[:, None]
-    for i, slope in enumerate(slopes):
-        scores[:, LOC + i].addcmul_(slope.detach(), jacobian[i])
+    Unless it is to be ``exact``, the excess is left at its expectation of zero.
+    """
+    (p, r, k), n = theta.shape, x.shape[-1]
+    x, w, width = x[:, None], w[:, None], None if width is None else width[:, None]
+    inputs, components = _inputs(table, theta), table.components(theta[..., None], axis=1)
+    # With a copy of each parameter for each observation, one backward pass gives all the scores.
+    copies = {own.row: own.leaf.expand(p, k, n) for own in inputs}
+    shapes = [copies.get(row, t) for row, t in enumerate(components.shapes, FIRST_SHAPE)]
+    data = data_term(family, x, copies[LOC], copies[SCALE], shapes, width)
+    z, log_density = e_step(data.detach() + constant.value[..., None])
+    slopes = grad(data, list(copies.values()), z, again=exact)
+
+    scores = _scores(constant, z, inputs, slopes)
     weighted = scores * w[:, None]
     gradient = weighted.sum(-1)
-    outer = weighted.view(p, 4 * k, n) @ scores.view(p, 4 * k, n).mT
+    outer = weighted.view(p, r * k, n) @ scores.view(p, r * k, n).mT
     excess = torch.zeros_like(outer)
-    if second_order:
-        # Louis: each component's block is the second moment of its scores plus Q's Hessian.
-        block = weighted.transpose(1, 2) @ (scores / z[:, None].clamp_min(1e-30)).permute(
-            0, 2, 3, 1
-        )
-        hessian = torch.zeros_like(block)
-        for i, slope in enumerate(slopes):
-            for j, second in enumerate(grad(slope, leaves[i:], w.expand_as(z)), start=i):
-                entry = (second * jacobian[i] * jacobian[j])[..., 0]
-                hessian[..., LOC + i, LOC + j] = hessian[..., LOC + j, LOC + i] = entry
-        count = gradient[:, WEIGHT, None]
-        diagonal, from_data = count * constant.curvature, gradient - count * constant.slope
-        diagonal[:, SCALE] -= from_data[:, SCALE]  # rate and nu are themselves curved in theta
-        diagonal[:, NU] += from_data[:, NU]
-        block += hessian + torch.diag_embed(diagonal.mT)
-        if family.cusp is not None:
-            # Near a cusp this entry has no finite variance, so its expectation stands in for it.
-            block[..., LOC, LOC] *= nu[..., 0] > family.cusp + 0.5
-        excess.view(p, 4, k, 4, k).diagonal(0, 2, 4).sub_(block.permute(0, 2, 3, 1))
+    if exact:
+        blocks = _second_moments(weighted, scores, z)
+        blocks += _hessian_of_q(constant, gradient, inputs, slopes, w.expand_as(z))
+        # Near a cusp the expectation of this entry, zero, stands in for it.
+        blocks[..., LOC, LOC] *= ~has_cusp(family, components, _ROUGH_CURVATURE)[..., 0]
+        add_blocks(excess, blocks, sign=-1.0)
     return Derivatives((w[:, 0] * log_density).sum(-1), gradient.flatten(1), outer, excess)
 
 
-def differentiate(
-    family: Family, theta: Tensor, penalty: float, tiles: Tiles, second_order: bool
+def penalised(
+    d: Derivatives, family: Family, table: ParameterTable, theta: Tensor, penalties: Penalties
 ) -> Derivatives:
-    """Differentiate P penalised log-likelihoods at ``theta`` of shape (P, 4, K).
+    """Take the components' penalties from a log-likelihood, whose matrices are changed in place."""
+    if not penalties.shape and not penalties.weight:
+        return d
+    cost = _data_free(
+        lambda leaf: penalties.of_components(family, table.components(leaf)),
+        table,
+        theta,
+        curved=True,
+    )
+    assert cost.curvature is not None
+    add_blocks(d.outer, cost.curvature)
+    if penalties.weight:
+        # The penalty curves a vanishing weight, whose scores are too small to do so.
+        weights = slice(theta.shape[-1])
+        d.outer.diagonal(0, 1, 2)[:, weights] += penalties.weight
+        d.excess.diagonal(0, 1, 2)[:, weights] -= penalties.weight
+    return d._replace(
+        value=d.value - cost.value.sum(-1), gradient=d.gradient - cost.slope.flatten(1)
+    )
 
-    ``tiles`` yields runs of problems, each with its weighted points in one or more pieces.
-    Without ``second_order`` the excess is left at its expectation.
+
+def on_the_simplex(d: Derivatives, theta: Tensor, free: Tensor | None) -> Derivatives:
+    """Account, in place, for the fixed sum of the weights; ``free`` (P, K) if some are fixed.
+
+    The Lagrange term ``multiplier * sum(weights)`` is subtracted. Where all weights are free, that
+    is enough: scaling them all alike is then a direction of its own, with its maximum at a sum of
+    one. Otherwise that direction has to be projected out.
     """
-    constant, cost = _data_free_terms(family, theta, penalty, second_order)
-    runs = []
-    for rows, pieces in tiles:
-        own = Terms(*(t[rows] for t in constant))
-        sums = [
-            _observation_sums(family, theta[rows], own, piece, second_order) for piece in pieces
-        ]
-        runs.append([reduce(torch.add, parts) for parts in zip(*sums, strict=True)])
-    value, gradient, outer, excess = (torch.cat(parts) for parts in zip(*runs, strict=True))
+    weights = slice(theta.shape[-1])
+    share, counts = theta[:, WEIGHT].exp(), d.gradient[:, weights]
+    if free is not None:
+        share, counts = share * free, counts * free
+        share = share / share.sum(-1, keepdim=True).clamp_min(_TINY)
+    expected = counts.sum(-1, keepdim=True) * share
+    d.gradient[:, weights] -= expected
+    d.excess.diagonal(0, 1, 2)[:, weights] += expected
+    if free is None:
+        return d
+    projection = torch.diag_embed(torch.ones_like(d.gradient))
+    projection[:, weights, weights] -= free[..., None] * share[:, None]
+    d = d.through(projection)
+    d.outer[:, weights, weights] += expected[..., None] * share[:, None]
+    return d
 
-    k = theta.shape[-1]
-    expected = gradient[:, :k].sum(-1, keepdim=True) * theta[:, WEIGHT].exp()
-    gradient[:, :k] -= expected
-    if second_order:
-        excess.diagonal(0, 1, 2)[:, :k] += expected
-    outer.diagonal(0, 1, 2).add_(cost.curvature.flatten(1))
-    return Derivatives(value - cost.value.sum(-1), gradient - cost.slope.flatten(1), outer, excess)
+
+def of_function(function: Callable[[Tensor], Tensor], point: Tensor) -> Derivatives:
+    """Differentiate any smooth function from (P, D) to (P,), such as a prior.
+
+    The size of its curvature goes into `outer`, so that steps allow for it between exact Hessians.
+    """
+    leaf = point.detach().requires_grad_()
+    value = function(leaf)
+    (slope,) = grad(value, [leaf], again=True)
+    curvature = -torch.stack([grad(column, [leaf])[0] for column in slope.unbind(1)], 1)
+    outer = torch.diag_embed(curvature.diagonal(0, 1, 2).abs())
+    return Derivatives(value.detach(), slope.detach(), outer, curvature - outer)

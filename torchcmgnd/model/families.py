@@ -1,12 +1,35 @@
 """The built-in families, and the checks on a user's own."""
 
+import inspect
+from collections.abc import Iterable, Mapping
+
 import torch
 from torch import Tensor
 
-from ..distributions import FromDensity, GeneralizedNormal, LocationScale, StudentT
+from ..checks import several
+from ..distributions import (
+    FromDensity,
+    GeneralizedNormal,
+    GNDMixture,
+    LocationScale,
+    Mixture,
+    SkewedGeneralizedNormal,
+    SkewedStudentT,
+    StudentT,
+)
 from ..distributions.generalized_normal import gnd_log_constant
 from ..distributions.special import student_log_constant, student_log_kernel
-from .family import Family, Shape, domain
+from .family import Family, Shape, declared_shapes, shapes_of
+from .parameters import unstack
+
+# Beyond a power of exp(30) the density is nil anyway, and its derivatives would overflow float32.
+_MAX_LOG_POWER = 30
+# The GND's penalty is a half-normal prior on log(nu / 2), with this standard deviation.
+_PENALTY_WIDTH = 0.5
+# At a skew of 1 one side has no width. At this bound it has a two-hundredth of the other's.
+_SKEW = Shape(-0.99, 0.99, starts=(0.0, 0.0, 0.0))
+_MASS_TOLERANCE = 1e-3
+_TAKEN_NAMES = ("weights", "weight", "loc", "scale", "fixed")
 
 
 class GND(Family):
@@ -17,15 +40,14 @@ class GND(Family):
     cusp: float | None = 1.0
 
     def log_kernel(self, z: Tensor, nu: Tensor) -> Tensor:
-        exponent = nu * z.log()
-        # Beyond exp(30) the density is nil anyway, and the derivatives would overflow float32.
-        return -torch.exp(exponent - (exponent.detach() - 30).relu_())
+        log_power = nu * z.log()
+        return -torch.exp(log_power - (log_power.detach() - _MAX_LOG_POWER).relu_())
 
     def log_constant(self, nu: Tensor) -> Tensor:
         return gnd_log_constant(nu)
 
     def penalty(self, nu: Tensor) -> Tensor:
-        return 0.5 * (torch.log(nu / 2).relu() / 0.5) ** 2
+        return 0.5 * (torch.log(nu / 2).relu() / _PENALTY_WIDTH) ** 2
 
     def shape_step(self, nu: Tensor) -> Tensor:
         return torch.exp(-nu)
@@ -71,9 +93,85 @@ class T(Family):
         return StudentT(loc, scale, nu, validate_args=False)
 
 
-BUILT_IN = {family.name: family for family in (GND(), Normal(), Laplace(), T())}
+class TwoPiece(Family):
+    """A symmetric family's density at ``z / (1 + skew * sign(z))``, with the same constant."""
+
+    def __init__(self, name: str, symmetric: Family, distribution: type[LocationScale]) -> None:
+        self.name, self.symmetric, self.distribution = name, symmetric, distribution
+        self.shapes = {**declared_shapes(symmetric), "skew": _SKEW}
+        self.cusp = symmetric.cusp
+
+    def fold(self, size: Tensor, deviation: Tensor, nu: Tensor, skew: Tensor) -> Tensor:
+        # This is |z| / (1 + skew * sign(z)), in a form that stays smooth when |z| is rounded.
+        return (size - skew * deviation) / (1 - skew * skew)
+
+    def log_kernel(self, z: Tensor, nu: Tensor, skew: Tensor) -> Tensor:
+        folded = z if self.cusp is not None else z / (1 + skew * z.detach().sign())
+        return self.symmetric.log_kernel(folded, nu)
+
+    def log_constant(self, nu: Tensor, skew: Tensor) -> Tensor:
+        return self.symmetric.log_constant(nu)
+
+    def penalty(self, nu: Tensor, skew: Tensor) -> Tensor:
+        return self.symmetric.penalty(nu)
+
+    def shape_step(self, nu: Tensor, skew: Tensor) -> Tensor:
+        return self.symmetric.shape_step(nu)
+
+    def component(self, loc: Tensor, scale: Tensor, nu: Tensor, skew: Tensor) -> LocationScale:
+        return self.distribution(loc, scale, nu, skew, validate_args=False)  # type: ignore[arg-type, misc]
+
+
+BUILT_IN: dict[str, Family] = {family.name: family for family in (GND(), Normal(), Laplace(), T())}
+BUILT_IN["sgnd"] = TwoPiece("sgnd", BUILT_IN["gnd"], SkewedGeneralizedNormal)
+BUILT_IN["skewt"] = TwoPiece("skewt", BUILT_IN["t"], SkewedStudentT)
+# A user's own family could always be called "sgnd" or "skewt", and still can.
+_RESERVED = ("gnd", "normal", "laplace", "t")
 
 FamilyLike = str | Family | type[Family]
+
+
+def symmetric_case(family: Family) -> Family | None:
+    """Return the family that a skewed one becomes at a skew of zero."""
+    return family.symmetric if isinstance(family, TwoPiece) else None
+
+
+def share_a_density(first: Family, second: Family) -> bool:
+    """Tell whether two families are one density, with different shapes held fixed."""
+    first, second = symmetric_case(first) or first, symmetric_case(second) or second
+    return first.name == second.name or (isinstance(first, GND) and isinstance(second, GND))
+
+
+def mixture(family: Family, parameters: Tensor) -> Mixture:
+    """Return the mixture whose parameters are stacked as ``(..., R, K)``."""
+    weight, loc, scale, shapes = unstack(parameters)
+    if isinstance(family, GND):
+        return GNDMixture(weight, loc, scale, *shapes, validate_args=False)  # type: ignore[misc, arg-type]
+    return Mixture(weight, family.component(loc, scale, *shapes), validate_args=False)
+
+
+class _OfComponents(Family):
+    """The family of components that are known only as a distribution."""
+
+    def __init__(self, components: LocationScale) -> None:
+        self.components = components
+
+    def log_kernel(self, z: Tensor, *shapes: Tensor) -> Tensor:
+        z, *expanded = torch.broadcast_tensors(z, *shapes)
+        zero = torch.zeros_like(z)
+        return self.components.with_parameters(zero, zero + 1, *expanded).log_prob(z)
+
+
+def family_of(distribution: Mixture) -> Family:
+    """Return a family that has a mixture's components among its members."""
+    names = {
+        GeneralizedNormal: "gnd",
+        StudentT: "t",
+        SkewedGeneralizedNormal: "sgnd",
+        SkewedStudentT: "skewt",
+    }
+    name = names.get(type(distribution.components))
+    return _OfComponents(distribution.components) if name is None else BUILT_IN[name]
 
 
 def resolve_family(family: FamilyLike) -> Family:
@@ -85,14 +183,51 @@ def resolve_family(family: FamilyLike) -> Family:
             return BUILT_IN[family.lower()]
         raise ValueError(f"unknown family {family!r}: use {', '.join(BUILT_IN)} or a Family")
     if family.name in BUILT_IN and type(family) is type(BUILT_IN[family.name]):
-        return family
-    if not family.name or family.name in BUILT_IN:
+        return BUILT_IN[family.name]
+    if not family.name or family.name in _RESERVED:
         raise ValueError(f"{type(family).__name__} needs a name of its own")
-    nu = torch.tensor(domain(family).starts, dtype=torch.float64, device="cpu")
-    mass = FromDensity(family._log_density, 0.0, 1.0, nu).total_mass()
-    if not ((mass - 1).abs() < 1e-3).all():
-        raise ValueError(
-            f"the density of family {family.name!r} integrates to {mass[1]:.4g}, not 1: "
-            "log_kernel plus log_constant must be a normalised log-density"
-        )
+    _check_shapes(family)
+    _check_mass(family)
     return family
+
+
+def resolve_families(families: FamilyLike | Iterable[FamilyLike]) -> list[Family]:
+    """Resolve one family or several, which must differ in name."""
+    resolved = [resolve_family(family) for family in several("families", families)]
+    if len({family.name for family in resolved}) < len(set(map(id, resolved))):
+        raise ValueError("families must have different names")
+    return resolved
+
+
+def _check_shapes(family: Family) -> None:
+    shapes = declared_shapes(family)
+    if not isinstance(shapes, Mapping) or not all(isinstance(s, Shape) for s in shapes.values()):
+        raise ValueError(f"the shapes of family {family.name!r} must be a dict of Shape objects")
+    for name in shapes:
+        if not isinstance(name, str) or not name.isidentifier() or name in _TAKEN_NAMES:
+            raise ValueError(
+                f"a shape cannot be called {name!r}: use an identifier other than "
+                + ", ".join(_TAKEN_NAMES)
+            )
+    try:
+        inspect.signature(family.log_kernel).bind("z", *shapes_of(family))
+    except TypeError:
+        arguments = ", ".join(["self", "z", *shapes])
+        raise ValueError(
+            f"family {family.name!r} must define log_kernel({arguments}), to match its shapes"
+        ) from None
+
+
+def _check_mass(family: Family) -> None:
+    """Integrate the density at the three starts."""
+    zero = torch.zeros(3, dtype=torch.float64, device="cpu")
+    starts = [zero.new_tensor(shape.starts) for shape in shapes_of(family).values()]
+    numerical = Family.component(family, zero, zero + 1, *starts)
+    assert isinstance(numerical, FromDensity)
+    mass = numerical.total_mass()
+    error = (mass - 1).abs().nan_to_num(torch.inf)
+    if error.max() >= _MASS_TOLERANCE:
+        raise ValueError(
+            f"the density of family {family.name!r} integrates to {mass[error.argmax()]:.4g}, "
+            "not 1: log_kernel plus log_constant must be a normalised log-density"
+        )

@@ -1,25 +1,37 @@
 """What a component family has to say about itself."""
 
+import inspect
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..distributions import FromDensity, LocationScale, Mixture
+from ..distributions import FromDensity, LocationScale
+
+# How far from the lower bound to the upper the default starts lie. A signed shape usually skews,
+# and has no light or heavy end, so its starts stay near the middle.
+_POSITIVE_STARTS = (0.7, 0.5, 0.3)
+_SIGNED_STARTS = (0.55, 0.5, 0.45)
 
 
 @dataclass(frozen=True)
 class Shape:
-    """Domain of a family's shape parameter ``nu``, which is positive.
+    """Domain of one of a family's shape parameters.
+
+    A shape whose lower bound is positive is estimated on the log scale. Any other is signed, and
+    is estimated as it is.
 
     Parameters
     ----------
     lower, upper : float
-        Bounds of the search. Equal bounds fix the shape.
+        Bounds of the search, at which the density must still be defined. Equal bounds fix the
+        shape.
     starts : tuple of three floats, optional
-        Shapes to start from: light-tailed, typical and heavy-tailed. By default they are spread
-        between the bounds on the log scale.
+        Values to start from: light-tailed, typical and heavy-tailed. By default they are spread
+        between the bounds.
     """
 
     lower: float
@@ -27,85 +39,113 @@ class Shape:
     starts: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        if not 0 < self.lower <= self.upper < math.inf:
-            raise ValueError("a shape needs bounds with 0 < lower <= upper < infinity")
-        spread = [self.lower * (self.upper / self.lower) ** f for f in (0.7, 0.5, 0.3)]
+        if not -math.inf < self.lower <= self.upper < math.inf:
+            raise ValueError("a shape needs finite bounds with lower <= upper")
+        if self.lower > 0:
+            spread = [self.lower * (self.upper / self.lower) ** f for f in _POSITIVE_STARTS]
+        else:
+            spread = [self.lower + (self.upper - self.lower) * f for f in _SIGNED_STARTS]
         object.__setattr__(self, "starts", tuple(self.starts or spread))
         if len(self.starts) != 3 or not all(self.lower <= s <= self.upper for s in self.starts):
             raise ValueError("a shape needs three starts between its bounds")
 
+    @property
+    def typical(self) -> float:
+        """The middle one of the starts."""
+        _light, typical, _heavy = self.starts
+        return typical
+
 
 class Family:
-    """A location-scale family of components, with at most one shape parameter.
+    """A location-scale family of components, with any number of shape parameters.
 
-    Subclass it, set ``name`` and write `log_kernel`. With ``z = (x - loc) / scale``, a component's
-    log-density is ``log_kernel(z, nu) + log_constant(nu) - log(scale)``. Derivatives come from
-    autograd; the cdf, quantiles, moments and draws come from quadrature unless `component` is
-    overridden.
+    Subclass it, set ``name``, declare the shapes and write `log_kernel`. With
+    ``z = (x - loc) / scale``, a component's log-density is
+    ``log_kernel(z, *shapes) + log_constant(*shapes) - log(scale)``. Every method takes the shapes
+    in the order of their declaration. Derivatives come from autograd; the cdf, quantiles, moments
+    and draws come from quadrature unless `component` is overridden.
 
     Attributes
     ----------
     name : str
         Shown in tables, and the key under which fits are saved.
-    shape : Shape or None
-        Domain of ``nu``. None means that there is no shape, and ``nu`` can be ignored.
-    cusp : float or None
-        For a symmetric density that is not smooth at its centre, the shape at and below which the
-        centre is a corner. `log_kernel` is then given ``|z| > 0``.
+    shapes : dict of str to Shape, optional
+        The name and domain of each shape.
+    shape : Shape, optional
+        Short for ``shapes = {"nu": shape}``. With neither there is no shape, and the methods may
+        be written without that argument, or with a ``nu`` that they ignore.
+    cusp : float, optional
+        For a density that is not smooth at its centre, the value of the first shape at and below
+        which the centre is a corner. `log_kernel` is then given ``|z| > 0``, or what `fold` makes
+        of it.
 
     Examples
     --------
     >>> class Logistic(Family):
     ...     name = "logistic"
     ...
-    ...     def log_kernel(self, z, nu):
+    ...     def log_kernel(self, z):
     ...         return -z - 2 * torch.nn.functional.softplus(-z)
     """
 
     name: str = ""
+    shapes: Mapping[str, Shape] | None = None
     shape: Shape | None = None
     cusp: float | None = None
 
-    def log_kernel(self, z: Tensor, nu: Tensor) -> Tensor:
+    # `*shapes: Any, **_: Any` lets a subclass name its shapes without upsetting a type checker.
+    def log_kernel(self, z: Tensor, *shapes: Any, **_: Any) -> Tensor:
         """Return the standard log-density less `log_constant`, elementwise."""
-        raise NotImplementedError(f"{type(self).__name__} must define log_kernel(z, nu)")
+        raise NotImplementedError(f"{type(self).__name__} must define log_kernel(z, *shapes)")
 
-    def log_constant(self, nu: Tensor) -> Tensor:
+    def log_constant(self, *shapes: Any, **named: Any) -> Tensor:
         """Return terms free of ``z``, which are faster here than in the kernel."""
-        return torch.zeros_like(nu)
+        return _zero_for(*shapes, *named.values())
 
-    def penalty(self, nu: Tensor) -> Tensor:
-        """Return what one component's shape costs the log-likelihood at ``nu_penalty=1``."""
-        return torch.zeros_like(nu)
+    def penalty(self, *shapes: Any, **named: Any) -> Tensor:
+        """Return what one component's shapes cost the log-likelihood at ``nu_penalty=1``."""
+        return _zero_for(*shapes, *named.values())
 
-    def shape_step(self, nu: Tensor) -> Tensor:
-        """Return the share of the shape's Newton-Raphson step that ``method="ecm"`` takes."""
-        return torch.ones_like(nu)
+    def shape_step(self, *shapes: Any, **named: Any) -> Tensor:
+        """Return the share of the first shape's Newton-Raphson step that ``method="ecm"`` takes."""
+        return 1 + _zero_for(*shapes, *named.values())
 
-    def component(self, loc: Tensor, scale: Tensor, nu: Tensor) -> LocationScale:
+    def fold(self, size: Tensor, deviation: Tensor, *shapes: Any, **_: Any) -> Tensor:
+        """Return how far a deviation lies from a `cusp`: its ``size``, unless the sides differ.
+
+        ``size`` is ``|deviation|``, which the search may have rounded near zero. The result must
+        be linear in the two.
+        """
+        return size
+
+    def component(self, loc: Tensor, scale: Tensor, *shapes: Any, **named: Any) -> LocationScale:
         """Return the distribution of components with these parameters."""
-        return FromDensity(self._log_density, loc, scale, nu, validate_args=False)
+        values = dict(zip(shapes_of(self), shapes, strict=False)) | named
+        return FromDensity.with_shapes(self._log_density, loc, scale, values, validate_args=False)
 
-    def _log_density(self, z: Tensor, nu: Tensor) -> Tensor:
+    def _log_density(self, z: Tensor, *shapes: Tensor) -> Tensor:
         if self.cusp is not None:
-            z = z.abs() + torch.finfo(z.dtype).tiny
-        return self.log_kernel(z, nu) + self.log_constant(nu)
+            z = self.fold(z.abs(), z, *shapes) + torch.finfo(z.dtype).tiny
+        return self.log_kernel(z, *shapes) + self.log_constant(*shapes)
 
     def __repr__(self) -> str:
         return f"<family {self.name!r}>"
 
 
-def domain(family: Family) -> Shape:
-    """Return the shape's domain, treating a family without a shape as fixed at one."""
-    return family.shape or Shape(1.0, 1.0)
+def _zero_for(*shapes: Tensor) -> Tensor:
+    return torch.zeros_like(shapes[0]) if shapes else torch.zeros((), device="cpu")
 
 
-def has_free_shape(family: Family) -> bool:
-    """Tell whether the family's shape is there to be estimated."""
-    return domain(family).lower < domain(family).upper
+def declared_shapes(family: Family) -> Mapping[str, Shape]:
+    """Return the shapes that a family reports."""
+    if family.shapes is not None:
+        return family.shapes
+    return {} if family.shape is None else {"nu": family.shape}
 
 
-def mixture(family: Family, parameters: Tensor) -> Mixture:
-    """Return the mixture with weights, loc, scale and nu stacked as ``(..., 4, K)``."""
-    weights, loc, scale, nu = parameters.unbind(-2)
-    return Mixture(weights, family.component(loc, scale, nu), validate_args=False)
+def shapes_of(family: Family) -> Mapping[str, Shape]:
+    """Return the shapes that a family's methods take, which may be a ``nu`` that they ignore."""
+    declared = declared_shapes(family)
+    if declared or len(inspect.signature(family.log_kernel).parameters) == 1:
+        return declared
+    return {"nu": Shape(1.0, 1.0)}

@@ -1,32 +1,27 @@
 """Constraints resolved for K components: which free value each parameter reads."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from numbers import Integral
 
 import numpy as np
 
-from .constraints import PARAMETERS, Constraints, first_members, resolve_constraints
-from .family import Family, domain, has_free_shape
-
-# Parameters are stacked as (4, K), in this order.
-ROWS = ("weight", *PARAMETERS)
-WEIGHT, LOC, SCALE, NU = range(4)
+from ..checks import whole
+from .constraints import (
+    Constraints,
+    Fixed,
+    Grouping,
+    first_members,
+    groupings_of,
+    lettered,
+    resolve_constraints,
+)
+from .parameters import LOC, WEIGHT, Parameter, ParameterTable
 
 Groups = tuple[int, ...]
 Values = tuple[float | None, ...]
 
-
-def rows_of(family: Family) -> tuple[str, ...]:
-    """The rows that a family reports: all but nu, where it has no shape."""
-    return ROWS if family.shape else ROWS[:NU]
-
-
-def columns_of(family: Family, parameters: np.ndarray) -> dict[str, np.ndarray]:
-    """Split ``(n, 4, K)`` into columns named weight1, ..., loc1, ..., and so on."""
-    rows, components = enumerate(rows_of(family)), range(parameters.shape[-1])
-    return {f"{name}{k + 1}": parameters[:, i, k] for i, name in rows for k in components}
+_WEIGHT_SUM_TOLERANCE = 1e-6  # lets thirds be written as 0.3333333
 
 
 class IdenticalComponentsError(ValueError):
@@ -39,97 +34,155 @@ class IndexMap:
 
     Attributes
     ----------
-    groups : three tuples of K ints
-        For loc, scale and nu, the component whose value each component reads.
-    fixed : three tuples of K floats or None
-        For loc, scale and nu, the values that are not estimated.
+    table : ParameterTable
+    groups : R tuples of K ints
+        For each row of the table, the component whose value each component reads.
+    fixed : R tuples of K floats or None
+        For each row, the values that are not estimated.
     """
 
+    table: ParameterTable = field(compare=False)
     groups: tuple[Groups, ...]
     fixed: tuple[Values, ...]
 
     @classmethod
-    def build(cls, constraints: str | Constraints | None, k: int, family: Family) -> "IndexMap":
-        """Resolve and check constraints for ``k`` components of ``family``."""
-        if isinstance(k, bool) or not isinstance(k, Integral) or k < 1:
-            raise ValueError(f"n_components must be a whole number of at least 1, got {k!r}")
-        given = resolve_constraints(constraints)
-        fixed = given.fixed
-        if not has_free_shape(family):
-            shape = domain(family).lower
-            if set(np.ravel(np.array(fixed.get("nu", shape), object))) - {None, shape}:
-                raise ValueError(f"the {family.name} family has no free shape to fix")
-            fixed["nu"] = shape
-        rows = [_row(name, getattr(given, name), fixed.get(name), int(k)) for name in PARAMETERS]
-        model = cls(*(tuple(column) for column in zip(*rows, strict=True)))
-        if len(set(zip(*model.groups, strict=True))) < k:
+    def build(
+        cls, constraints: str | Constraints | None, k: int, table: ParameterTable
+    ) -> "IndexMap":
+        """Resolve and check constraints for ``k`` components with the parameters of ``table``."""
+        k = whole("n_components", k)
+        given = resolve_constraints(constraints, table.names[LOC:])
+        groupings, fixed = groupings_of(given), given.fixed
+        if not table.shapes:
+            groupings.pop("nu", None)  # a code has three letters even where there is no shape
+        for name in (*groupings, *fixed):
+            if name not in table.names:
+                known = ", ".join(row.name for row in table.reported.values())
+                raise ValueError(f"cannot tie or fix {name!r}: the parameters are {known}")
+        rows = [_row(p, groupings.get(p.name, "U"), fixed.get(p.name), k) for p in table.rows]
+        groups, values = zip(*rows, strict=True)
+        _check_fixed_weights(values[WEIGHT])
+        if len(set(zip(*groups[LOC:], strict=True))) < k:
             raise IdenticalComponentsError(
-                f"under {given} two {family.name} components are identical: "
+                f"under {given} two components are identical: "
                 "untie a parameter or use fewer components"
             )
-        return model
+        return cls(table, groups, values)
 
     @property
     def n_components(self) -> int:
-        return len(self.groups[0])
+        return len(self.groups[WEIGHT])
 
     @cached_property
     def source(self) -> np.ndarray:
-        """For each of the 4K flattened parameters, the position of the one that it reads."""
-        k = self.n_components
-        return (np.array([range(k), *self.groups]) + k * np.arange(4)[:, None]).ravel()
+        """For each of the R * K flattened parameters, the position of the one that it reads."""
+        row_starts = self.n_components * np.arange(len(self.table))
+        return (np.array(self.groups) + row_starts[:, None]).ravel()
 
     @cached_property
     def values(self) -> np.ndarray:
-        """Fixed values as ``(4, K)``, NaN where a parameter is estimated."""
-        return np.array([(None,) * self.n_components, *self.fixed], dtype=float)
+        """Fixed values as ``(R, K)``, NaN where a parameter is estimated."""
+        return np.array(self.fixed, dtype=float)
 
     @cached_property
     def free(self) -> np.ndarray:
-        """Which of the 4K flattened parameters hold a free value."""
+        """Which of the R * K flattened parameters hold a free value."""
         return (self.source == np.arange(self.source.size)) & np.isnan(self.values.ravel())
 
     @cached_property
+    def _n_free_weights(self) -> int:
+        return int(self.free.reshape(self.values.shape)[WEIGHT].sum())
+
+    @cached_property
     def n_params(self) -> int:
-        return int(self.free.sum()) - 1  # the weights sum to one
+        """The free values, less one for weights that have to sum to one."""
+        return int(self.free.sum()) - (self._n_free_weights > 0)
+
+    @cached_property
+    def determined(self) -> np.ndarray:
+        """Mark, as ``(R, K)``, what is fixed, and weights that the constraints leave no choice."""
+        determined = np.isfinite(self.values)
+        determined[WEIGHT] |= self._n_free_weights == 1
+        return determined
 
     def imposed(self, parameters: np.ndarray) -> np.ndarray:
-        """Return ``(n, 4, K)`` with each group at its first member's value, or at its fixed one."""
+        """Return ``(n, R, K)`` with each group at its first member's value, or at its fixed one."""
         tied = parameters.reshape(len(parameters), -1)[:, self.source].reshape(parameters.shape)
         return np.where(np.isnan(self.values), tied, self.values)
 
     def permuted(self, order: Sequence[int]) -> "IndexMap":
         """Return the model whose component ``i`` is this model's component ``order[i]``."""
         return IndexMap(
+            self.table,
             tuple(first_members(row[i] for i in order) for row in self.groups),
             tuple(tuple(row[i] for i in order) for row in self.fixed),
         )
 
-    def constraints(self, family: Family) -> Constraints:
+    def carried_to(self, table: ParameterTable) -> "IndexMap":
+        """Return this model on another table. Shapes that it lacks are fixed at zero."""
+        k = self.n_components
+        groups = dict(zip(self.table.names, self.groups, strict=True))
+        fixed = dict(zip(self.table.names, self.fixed, strict=True))
+        return IndexMap(
+            table,
+            tuple(groups.get(name, (0,) * k) for name in table.names),
+            tuple(fixed.get(name, (0.0,) * k) for name in table.names),
+        )
+
+    def constraints(self) -> Constraints:
         """Return the shortest `Constraints` that give this model."""
         k = self.n_components
-        ties = ["U" if len(set(g)) == k else "C" if not any(g) else g for g in self.groups]
-        names = PARAMETERS if has_free_shape(family) else PARAMETERS[:2]
-        rows = zip(names, self.fixed, strict=False)
-        fixed = {name: row for name, row in rows if any(v is not None for v in row)}
-        return Constraints(ties[0], ties[1], ties[2], fixed)
+        groupings: dict[str, Grouping] = {} if self.table.shapes or k == 1 else {"nu": "C"}
+        fixed = {}
+        for row, groups, values in zip(self.table.rows, self.groups, self.fixed, strict=True):
+            groupings[row.name] = "U" if len(set(groups)) == k else groups if any(groups) else "C"
+            if row.constant is None and any(value is not None for value in values):
+                fixed[row.name] = values
+        return lettered(self.table.names[LOC:], groupings, fixed)
 
 
 def _row(
-    name: str, ties: str | Groups, fixed: float | Values | None, k: int
+    parameter: Parameter, grouping: Grouping, fixed: Fixed | None, k: int
 ) -> tuple[Groups, Values]:
-    groups = ties if isinstance(ties, tuple) else tuple(range(k)) if ties == "U" else (0,) * k
+    name = parameter.name
+    if isinstance(grouping, tuple):
+        groups = grouping
+    else:
+        groups = tuple(range(k)) if grouping == "U" else (0,) * k
     values = fixed if isinstance(fixed, tuple) else (fixed,) * k
     for what, entries in (("labels", groups), ("fixed values", values)):
         if len(entries) != k:
             raise ValueError(f"{name} has {len(entries)} {what}, but there are {k} components")
     by_group: dict[int, float] = {}
     for group, value in zip(groups, values, strict=True):
-        if value is not None and by_group.setdefault(group, value) != value:
-            raise ValueError(f"tied components have different fixed values of {name}: {values}")
-    values = tuple(by_group.get(group) for group in groups)
+        if value is not None:
+            _check_domain(parameter, value)
+            if by_group.setdefault(group, value) != value:
+                raise ValueError(f"tied components have different fixed values of {name}: {values}")
+    values = tuple(by_group.get(group, parameter.constant) for group in groups)
     # Components fixed at one value are tied, whatever their labels.
     keys = [
         ("group", g) if v is None else ("value", v) for g, v in zip(groups, values, strict=True)
     ]
     return first_members(keys), values
+
+
+def _check_domain(parameter: Parameter, value: float) -> None:
+    """A positive shape may be fixed beyond the bounds of the search; a signed one may not."""
+    name, domain = parameter.name, parameter.domain
+    if parameter.constant not in (None, value):
+        raise ValueError(f"this family has no free shape to fix: {name} is {parameter.constant:g}")
+    if parameter.positive and value <= 0:
+        raise ValueError(f"a fixed {name} must be a positive number or None, got {value!r}")
+    if domain is not None and not parameter.positive and not domain.lower <= value <= domain.upper:
+        raise ValueError(
+            f"a fixed {name} must lie between {domain.lower:g} and {domain.upper:g}, got {value!r}"
+        )
+
+
+def _check_fixed_weights(values: Values) -> None:
+    left = 1 - sum(value for value in values if value is not None)
+    if None in values and left < _WEIGHT_SUM_TOLERANCE:
+        raise ValueError(f"the fixed weights {values} leave nothing for the free ones")
+    if None not in values and abs(left) > _WEIGHT_SUM_TOLERANCE:
+        raise ValueError(f"the fixed weights must sum to 1, got {values}")

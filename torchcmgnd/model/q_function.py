@@ -5,37 +5,50 @@
 ``log(pi_k * f_k(x_n))`` is split into the term that sees the data and the term that doesn't, so
 that gamma functions are evaluated once a component and not once an observation.
 
-Shapes: ``parameters`` is (problems, 4, K), with rows weight, loc, scale and nu; ``x`` and ``w`` are
-(problems, N); ``z`` is (problems, K, N).
+Shapes: ``parameters`` is (problems, R, K), with rows weight, loc, scale and the family's shapes;
+``x`` and ``w`` are (problems, N); ``z`` is (problems, K, N).
 """
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .family import Family
+from .parameters import unstack
+
+# The least distance from a cusp, which keeps logarithms and their derivatives finite at x = loc.
+_LEAST_DISTANCE = {torch.float64: 1e-100, torch.float32: 1e-17}
 
 
 def data_term(
-    family: Family, x: Tensor, loc: Tensor, rate: Tensor, nu: Tensor, width: Tensor | None = None
+    family: Family,
+    x: Tensor,
+    loc: Tensor,
+    rate: Tensor,
+    shapes: Sequence[Tensor],
+    width: Tensor | None = None,
 ) -> Tensor:
     """The part of ``log f_k(x_n)`` that depends on ``x``; ``rate`` is ``1 / scale``."""
     deviation = x - loc
     if family.cusp is not None:
-        deviation = distance(deviation, width)
-    return family.log_kernel(deviation * rate, nu)
+        deviation = family.fold(distance(deviation, width), deviation, *shapes)
+    return family.log_kernel(deviation * rate, *shapes)
 
 
-def constant_term(family: Family, weight: Tensor, scale: Tensor, nu: Tensor) -> Tensor:
+def constant_term(
+    family: Family, weight: Tensor, scale: Tensor, shapes: Sequence[Tensor]
+) -> Tensor:
     """The rest of ``log(pi_k * f_k(x_n))``."""
-    return weight.log() - scale.log() + family.log_constant(nu)
+    return weight.log() - scale.log() + family.log_constant(*shapes)
 
 
 def log_joint(family: Family, parameters: Tensor, x: Tensor, width: Tensor | None = None) -> Tensor:
     """``log(pi_k * f_k(x_n))``, of shape (problems, K, N)."""
-    weight, loc, scale, nu = parameters[..., None].unbind(-3)
+    weight, loc, scale, shapes = unstack(parameters[..., None], axis=-3)
     width = None if width is None else width[..., None, :]
-    data = data_term(family, x[..., None, :], loc, 1 / scale, nu, width)
-    return data + constant_term(family, weight, scale, nu)
+    data = data_term(family, x[..., None, :], loc, 1 / scale, shapes, width)
+    return data + constant_term(family, weight, scale, shapes)
 
 
 def e_step(joint: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,7 +59,8 @@ def e_step(joint: Tensor) -> tuple[Tensor, Tensor]:
 
 def log_density(family: Family, parameters: Tensor, x: Tensor, width: Tensor | None) -> Tensor:
     """The mixture's log-density at each observation."""
-    return e_step(log_joint(family, parameters, x, width))[1]
+    _, density = e_step(log_joint(family, parameters, x, width))
+    return density
 
 
 def q_function(
@@ -59,9 +73,8 @@ def q_function(
 def distance(deviation: Tensor, width: Tensor | None) -> Tensor:
     """``|deviation|`` averaged over ``x +- width``, which rounds the cusp; or else exact."""
     if width is None:
-        # The floor keeps logarithms and their derivatives finite at x = loc.
-        floor = 1e-100 if deviation.dtype == torch.float64 else 1e-17
-        return (deviation * deviation.detach().sign()).add_(floor)
+        least = _LEAST_DISTANCE.get(deviation.dtype, torch.finfo(deviation.dtype).tiny)
+        return (deviation * deviation.detach().sign()).add_(least)
     # The slope maximises the expression below, so holding it constant leaves the gradient exact.
     slope = (deviation.detach() / width).clamp_(-1, 1)
     half = width / 2

@@ -1,46 +1,57 @@
 """Models up to a relabelling of their components: enumeration, nesting and canonical order."""
 
+import math
 from collections.abc import Sequence
 from functools import cache, lru_cache
 from itertools import islice, permutations, product
 
 import numpy as np
 
-from .constraints import Constraints, first_members
-from .index_map import LOC, NU, SCALE, WEIGHT, IndexMap
+from .constraints import Constraints, first_members, lettered
+from .index_map import IndexMap
+from .parameters import LOC, SCALE, WEIGHT, ParameterTable
 
 PAPER_CODES = ("UUU", "CUU", "UCU", "UUC", "CCU", "CUC", "UCC")
-MAX_ENUMERATED = 5
-_MAX_ORDERS = 720
+_MAX_ENUMERATED = 5  # components
+_MAX_COMBINATIONS = 52**3  # of partitions: those of five components, for three parameters
+_FULLY_ORDERED = 6  # up to this many components, every order is tried
+_MAX_ORDERS = math.factorial(_FULLY_ORDERED)
 
 
 @cache
-def _orders(k: int) -> list[tuple[int, ...]]:
+def component_orders(k: int) -> list[tuple[int, ...]]:
     """Every order of up to six components, and a fixed sample of the orders of more."""
-    if k <= 6:
+    if k <= _FULLY_ORDERED:
         return list(permutations(range(k)))
     rng = np.random.default_rng(0)
     return [tuple(range(k)), *(tuple(rng.permutation(k).tolist()) for _ in range(_MAX_ORDERS - 1))]
 
 
-@cache
-def all_constraints(k: int) -> tuple[Constraints, ...]:
-    """List every model of ``k`` distinct components, once up to relabelling."""
-    if k > MAX_ENUMERATED:
-        raise ValueError(f"constraints='all' goes up to {MAX_ENUMERATED} components, got {k}")
+@lru_cache(maxsize=64)
+def all_constraints(k: int, table: ParameterTable) -> tuple[Constraints, ...]:
+    """List every way to tie ``k`` distinct components, weights aside, once up to relabelling."""
+    letters = table.names[LOC:]
+    if k > _MAX_ENUMERATED:
+        raise ValueError(f"constraints='all' goes up to {_MAX_ENUMERATED} components, got {k}")
     partitions = sorted({first_members(p) for p in product(range(k), repeat=k)}, reverse=True)
+    if len(partitions) ** len(letters) > _MAX_COMBINATIONS:
+        raise ValueError(
+            f"constraints='all' gives too many models for {k} components with "
+            f"{', '.join(letters)}: list the constraints to try"
+        )
     number = {partition: i for i, partition in enumerate(partitions)}
+    orders = component_orders(k)
     images = np.array(
-        [[number[first_members(p[i] for i in order)] for order in _orders(k)] for p in partitions]
+        [[number[first_members(p[i] for i in order)] for order in orders] for p in partitions]
     )
-    seen = np.zeros((len(partitions),) * 3, dtype=bool)
+    seen = np.zeros((len(partitions),) * len(letters), dtype=bool)
     models = []
-    for a, b, c in np.ndindex(seen.shape):
-        if not seen[a, b, c]:
-            seen[images[a], images[b], images[c]] = True
-            ties = partitions[a], partitions[b], partitions[c]
-            if len(set(zip(*ties, strict=True))) == k:
-                models.append(Constraints(*ties))
+    for choice in np.ndindex(seen.shape):
+        if not seen[choice]:
+            seen[tuple(images[list(choice)])] = True
+            groups = [partitions[i] for i in choice]
+            if len(set(zip(*groups, strict=True))) == k:
+                models.append(lettered(letters, dict(zip(letters, groups, strict=True)), {}))
     return tuple(models)
 
 
@@ -48,7 +59,7 @@ def all_constraints(k: int) -> tuple[Constraints, ...]:
 def placements(model: IndexMap) -> np.ndarray:
     """List the distinct ways to hand K components to the model's K roles, as ``(ways, K)``."""
     distinct: dict[IndexMap, tuple[int, ...]] = {}
-    for order in _orders(model.n_components):
+    for order in component_orders(model.n_components):
         distinct.setdefault(model.permuted(np.argsort(order).tolist()), order)
     return np.array(list(distinct.values()))
 
@@ -64,7 +75,7 @@ def nesting(models: Sequence[IndexMap]) -> np.ndarray:
     """
     k = models[0].n_components
     groups = np.array([m.groups for m in models])
-    values = np.array([m.values[1:] for m in models])
+    values = np.array([m.values for m in models])
     tied = groups[..., :, None] == groups[..., None, :]
     pinned = values[..., None] == np.unique(values[~np.isnan(values)])
 
@@ -74,7 +85,7 @@ def nesting(models: Sequence[IndexMap]) -> np.ndarray:
 
     required = facts(range(k))
     found = np.full((len(models), len(models), k), -1)
-    for order in reversed(_orders(k)):
+    for order in reversed(component_orders(k)):
         found[required @ (1 - facts(order)).T == 0] = order
     return found
 
@@ -102,19 +113,19 @@ def _symmetries(model: IndexMap) -> tuple[list[list[int]], np.ndarray]:
 
 
 def aligned(model: IndexMap, parameters: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """Relabel ``(n, 4, K)`` to lie nearest ``reference`` (4, K), as the model allows."""
-    orders = np.array([o for o in _orders(model.n_components) if model.permuted(o) == model])
+    """Relabel ``(n, R, K)`` to lie nearest ``reference`` (R, K), as the model allows."""
+    orders = np.array(
+        [o for o in component_orders(model.n_components) if model.permuted(o) == model]
+    )
     options = np.moveaxis(parameters[..., orders], 2, 1)
-    weight, loc, scale, nu = reference
-    distance = (2 * (options[:, :, WEIGHT] - weight)) ** 2 + (
-        (options[:, :, LOC] - loc) / scale
-    ) ** 2
-    distance += np.log(options[:, :, SCALE] / scale) ** 2 + np.log(options[:, :, NU] / nu) ** 2
-    return options[np.arange(len(options)), np.nan_to_num(distance.sum(-1)).argmin(-1)]
+    gaps = model.table.to_theta(options) - model.table.to_theta(reference)
+    gaps[:, :, WEIGHT] = 2 * (options[:, :, WEIGHT] - reference[WEIGHT])
+    gaps[:, :, LOC] /= reference[SCALE]
+    return options[np.arange(len(options)), np.nan_to_num((gaps**2).sum((2, 3))).argmin(-1)]
 
 
 def in_canonical_order(model: IndexMap, parameters: np.ndarray) -> np.ndarray:
-    """Sort ``(series, 4, K)`` by rising location, then falling weight, as the model allows."""
+    """Sort ``(series, R, K)`` by rising location, then falling weight, as the model allows."""
     k = model.n_components
     rank = np.lexsort((-parameters[:, WEIGHT], parameters[:, LOC])).argsort(-1)
     twins, exchanges = _symmetries(model)

@@ -10,18 +10,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..checks import whole
 from ..data.returns import listed, warn_about_prices
 from ..data.samples import Sample, as_samples, checked, labelled
 from ..distributions import Mixture
-from ..fitting.api import candidate, split_keywords
-from ..fitting.engine import Estimates, estimate
-from ..fitting.options import whole
-from ..fitting.reports import advice
-from ..fitting.result import tally
+from ..model.candidates import candidate
 from ..model.constraints import Constraints
-from ..model.families import FamilyLike
-from ..model.family import Family, mixture
-from ..model.index_map import columns_of
+from ..model.families import FamilyLike, mixture
+from ..model.family import Family
+from ..model.parameters import table_of
+from ..results.reports import advice
+from ..results.result import tally
+from ..running.options import split_keywords
+from ..static.engine import estimate
+from ..static.estimates import Estimates
 from ..status import FitWarning, Status
 
 
@@ -80,7 +82,7 @@ class Rolling:
                 ],
                 "log_likelihood": estimates.log_likelihood,
                 "status": [status.value for status in estimates.status],
-                **columns_of(self._family, estimates.parameters),
+                **table_of(self._family).columns(estimates.parameters),
             }
         )
 

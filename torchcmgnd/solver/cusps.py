@@ -6,39 +6,45 @@ Derivatives can't cross those peaks, so such a location is moved by trying nearb
 import torch
 from torch import Tensor
 
-from ..model.index_map import LOC, NU
-from .newton import Ascent, solve
-from .objective import Objective, Problems
-from .points import Points, bin_edges, summarize
+from ..model.parameters import LOC, has_cusp
+from . import tuning
+from .ascent import Ascent
+from .newton import LIGHT_DAMPING, solve
+from .objective import Objective
+from .points import Points, bin_edges, floored, summarize
+from .problems import Problems
 
-_EXACT = 24  # observations kept as they are on either side of a location
-_GRADED = 8  # runs of growing length beyond those
+_RUNS_TO_GRADE = 4  # the graded runs reach as far as this many ordinary ones
+
+
+def _pinned_locations(objective: Objective, problems: Problems) -> Tensor:
+    """Mark, as (P, K), the free locations that any component with a cusp reads."""
+    space, components = objective.space, objective.table.components(problems.theta)
+    sharp = has_cusp(objective.family, components, tuning.NEARLY_A_CUSP).long()
+    read = torch.zeros_like(sharp).scatter_add_(1, space.groups(problems.model, LOC), sharp) > 0
+    return read & space.free[problems.model].view_as(problems.theta)[:, LOC]
 
 
 def pins(objective: Objective, problems: Problems) -> Tensor:
-    """Mark, as (P, 4K), the free locations at a cusp, which Newton steps must leave alone."""
-    k, cusp = objective.k, objective.family.cusp
-    free = objective.free[problems.model]
-    if cusp is None:
-        return torch.zeros_like(free)
-    sharp = (problems.theta[:, NU].exp() <= cusp + 0.05).long()
-    locations = objective.source[problems.model][:, k : 2 * k]
-    return free & (torch.zeros_like(free, dtype=torch.long).scatter_add_(1, locations, sharp) > 0)
+    """Mark, as (P, D), the free locations at a cusp, which Newton steps must leave alone."""
+    pinned = torch.zeros_like(problems.theta, dtype=torch.bool)
+    pinned[:, LOC] = _pinned_locations(objective, problems)
+    return pinned.flatten(1)
 
 
-def close_up(objective: Objective, problems: Problems, data: Points, bins: int) -> Points:
+def close_up(objective: Objective, problems: Problems, data: Points) -> Points:
     """Summarise each problem's series, keeping the observations near its locations exact."""
-    device, edges = objective.device, bin_edges(data, bins)
-    size = (data.w > 0).sum(-1)
-    power = torch.arange(1, _GRADED + 1, device=device, dtype=data.x.dtype) / _GRADED
-    reach = (4 * size / bins / _EXACT).clamp_min(2).to(power.dtype)
-    graded = (_EXACT * reach[:, None] ** power + 0.01).long()
-    near = torch.arange(2 - _EXACT, _EXACT + 1, 2, device=device).expand(len(size), -1)
-    offsets = torch.cat([-graded, near, graded], -1)
+    device, exact, runs = data.x.device, tuning.EXACT_NEIGHBOURS, tuning.CLOSE_UP_RUNS
+    edges, size = bin_edges(data, runs), (data.w > 0).sum(-1)
+    grades = torch.arange(1, tuning.GRADED_RUNS + 1, device=device, dtype=data.x.dtype)
+    reach = (_RUNS_TO_GRADE * size.to(grades.dtype) / runs / exact).clamp_min(2)
+    graded = floored(exact * reach[:, None] ** (grades / tuning.GRADED_RUNS))
+    pairs = torch.arange(2 - exact, exact + 1, 2, device=device).expand(len(size), -1)
+    offsets = torch.cat([-graded, pairs, graded], -1)
     parts = []
     for run, _ in objective.tiles(data, problems.series):
         series, own = problems.series[run], data.take(problems.series[run])
-        centre = torch.searchsorted(own.x, problems.theta[run, LOC].contiguous())
+        centre = torch.searchsorted(own.x, problems.theta[run, LOC].to(own.x).contiguous())
         local = (centre[..., None] + offsets[series, None]).flatten(1)
         parts.append(summarize(own, torch.cat([edges[series], local], -1)))
     return Points(*(torch.cat(t) for t in zip(*parts, strict=True)))  # type: ignore[arg-type]
@@ -46,9 +52,8 @@ def close_up(objective: Objective, problems: Problems, data: Points, bins: int) 
 
 def snap(objective: Objective, problems: Problems, data: Points) -> Problems:
     """Put each pinned location exactly on the nearest observation."""
-    theta, k = problems.theta.clone(), objective.k
-    groups = objective.source[problems.model][:, k : 2 * k] - k
-    pinned = pins(objective, problems)[:, k : 2 * k].gather(1, groups)
+    theta, groups = problems.theta.clone(), objective.space.groups(problems.model, LOC)
+    pinned = _pinned_locations(objective, problems).gather(1, groups)
     for run, _ in objective.tiles(data, problems.series):
         x, loc = data.x[problems.series[run]], theta[run, LOC].contiguous()
         place = torch.searchsorted(x, loc).clamp(1, x.shape[1] - 1)
@@ -58,37 +63,45 @@ def snap(objective: Objective, problems: Problems, data: Points) -> Problems:
     return problems.at(theta)
 
 
+def _ridge(outer: Tensor, moving: Tensor, coordinate: int) -> Tensor:
+    """How the ``moving`` values (P, D) follow a unit change in one other, as curvature predicts."""
+    information = outer.diagonal(0, 1, 2)
+    moving = moving & (information > 0)
+    mask = moving[:, None] & moving[..., None]
+    safe = outer * mask + torch.diag_embed(LIGHT_DAMPING * information + ~moving)
+    ridge, _ = solve(safe, safe, -outer[:, coordinate] * moving)
+    ridge[:, coordinate] = 1
+    return ridge
+
+
 def relocate(
-    objective: Objective, ascent: Ascent, points: Points, rows: Tensor, offsets: range
+    objective: Objective, ascent: Ascent, points: Points, offsets: range, rows: Tensor | None = None
 ) -> Ascent:
     """Move each pinned location to the best of the points ``offsets`` away from it.
 
-    The other parameters follow along the ridge of the likelihood, as its curvature predicts.
+    The other parameters follow along the ridge of the likelihood.
     """
-    problems, k = ascent.problems, objective.k
-    theta, curvature = problems.theta.clone(), ascent.curvature
-    held, shifts = pins(objective, problems), objective.tensor(offsets)
-    for component in range(k):
-        index = held[:, k + component].nonzero()[:, 0]
+    problems, space = ascent.problems, objective.space
+    rows = problems.series if rows is None else rows
+    theta, held = problems.theta.clone(), pins(objective, problems)
+    shifts = torch.arange(offsets.start, offsets.stop, offsets.step, device=space.device)
+    for component in range(space.k):
+        coordinate = LOC * space.k + component
+        index = held[:, coordinate].nonzero()[:, 0]
         if len(index) == 0:
             continue
-        slot, start = LOC * k + component, theta[index]
-        moving = objective.free[problems.model[index]] & ~held[index]
-        moving[:, slot] = False
-        outer = curvature.outer[index].to(theta.dtype)
-        mask = moving[:, None] & moving[..., None]
-        safe = outer * mask + torch.diag_embed(1e-3 * outer.diagonal(0, 1, 2) + 1e-8 + ~moving)
-        ridge = -solve(safe, safe, outer[:, slot] * moving)[0]
-        ridge[:, slot] = 1
-        ridge = (objective.ties[problems.model[index]] * ridge[:, None]).sum(-1).view_as(start)
+        start, model = theta[index], problems.model[index]
+        reads, outer = space.reads[model], ascent.derivatives.outer[index].to(theta.dtype)
+        ridge = _ridge(outer, space.free[model] & ~held[index], coordinate)
+        ridge = (reads * ridge[:, None]).sum(-1).view_as(start)
 
         x, loc = points.x[rows[index]], start[:, LOC, component, None]
         places = (torch.searchsorted(x, loc.contiguous()) + shifts).clamp(0, x.shape[1] - 1)
         targets = x.gather(1, places)
         step = (targets - loc)[..., None, None] * ridge[:, None]
-        trials = objective.move(start[:, None].expand_as(step), step)
-        tied = objective.ties[problems.model[index]][:, None, k : 2 * k, slot]
+        trials = space.move(start[:, None].expand_as(step), step, model)
+        tied = reads[..., coordinate].reshape(-1, 1, *space.shape)[:, :, LOC]
         trials[:, :, LOC] = torch.where(tied, targets[..., None], trials[:, :, LOC])
-        best = objective.values(trials, points, rows[index]).argmax(-1)
+        best = objective.values(trials, problems.series[index], points, rows[index]).argmax(-1)
         theta[index] = trials[torch.arange(len(index), device=best.device), best]
     return ascent._replace(problems=problems.at(theta))

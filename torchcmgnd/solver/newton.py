@@ -1,198 +1,230 @@
-"""Joint Newton steps in a trust region, for all problems at once.
+"""The one damped Newton loop, for many independent problems at once.
 
-Minus the Hessian is the outer product of the scores plus an excess. The excess is exact (Louis)
-every few steps and follows secant updates in between, which need only Q's gradient. Damping in
-the manner of Levenberg and Marquardt plays the part of the trust region.
+Minus the Hessian is the outer product of the scores plus an excess. Where a surface can give the
+excess, it is exact every few steps; in between it follows secant updates, which need only the
+gradient. Damping in the manner of Levenberg and Marquardt plays the part of a trust region.
 """
 
 import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..model.derivatives import Derivatives
-from .objective import Objective, Problems
-from .points import Points
 
-_REFRESH = 8  # steps between exact Hessians
+LIGHT_DAMPING = 1e-3  # of the diagonal: about Newton's own step, for a start near an optimum
+_LEAST_DAMPING = 1e-6
+_LEAST_RIDGE = 1e-8  # per squared reach: keeps a coordinate without information solvable
+_WARM_UP_STEPS = 3  # under heavier first damping every promise is small, so none is believed
+_STEPS_TO_EXACT_HESSIAN = 8  # one costs about three steps
+_REFUSALS_AT_THE_BRINK = 3  # steps into a collapse after which a guarded climb gives up
+
+# The share of its promise that a step has to keep for the damping to fall, or not to rise.
+_GOOD_FORECAST, _POOR_FORECAST = 0.6, 0.2
+_DAMPING_AFTER_GOOD, _DAMPING_AFTER_POOR, _DAMPING_AFTER_REFUSAL = 0.2, 2.0, 5.0
+_LEAST_SECANT_COSINE = 1e-2  # a rank-one update divides by this cosine, and is skipped below it
+
+# Refused steps shrink the promise too, so a stop is an optimum only if a lightly damped step on the
+# scores alone promises little as well: this many tolerances, or this much in log-likelihood.
+_TOLERANCES_AT_AN_OPTIMUM = 100
+_PROMISE_AT_AN_OPTIMUM = 0.05
 
 
-class Ascent(NamedTuple):
+class Surface:
+    """P objectives of D coordinates. ``slot`` says which of the P problems a call is about.
+
+    Attributes
+    ----------
+    lower, upper : Tensor of shape (D,)
+        Bounds on the coordinates.
+    has_hessian : bool
+        Whether `derivatives` can give the exact excess.
+    """
+
+    lower: Tensor
+    upper: Tensor
+    has_hessian: bool = False
+
+    def derivatives(self, point: Tensor, slot: Tensor, exact: bool) -> Derivatives:
+        """Differentiate over the free values: zero for any other. A NaN value refuses a trial."""
+        raise NotImplementedError
+
+    def reach(self, point: Tensor) -> Tensor:
+        """Return the longest step in each coordinate, broadcastable to the point."""
+        raise NotImplementedError
+
+    def move(self, point: Tensor, step: Tensor, slot: Tensor) -> Tensor:
+        """Take a step in the free values, and stay within the bounds."""
+        raise NotImplementedError
+
+    def collapsed(self, point: Tensor, slot: Tensor) -> Tensor:
+        """Tell which problems have collapsed. By default the loop isn't told."""
+        return torch.zeros_like(slot, dtype=torch.bool)
+
+    def record(self, point: Tensor, slot: Tensor, accepted: Tensor) -> None:
+        """Learn where each problem now stands, and whether that is the point last evaluated."""
+
+
+class Summit(NamedTuple):
     """Where each problem ended."""
 
-    problems: Problems
-    converged: Tensor  # (P,)
+    point: Tensor  # (P, D)
+    derivatives: Derivatives  # at the last point that was evaluated and accepted
+    converged: Tensor  # (P,) at a local maximum
     blocked: Tensor  # (P,) stopped on the brink of a collapse
-    curvature: Derivatives  # over the free values, at the last accepted point
-
-    def take(self, index: Tensor) -> "Ascent":
-        curvature = Derivatives(*(t[index] for t in self.curvature))
-        flags = self.converged[index], self.blocked[index]
-        return Ascent(self.problems.take(index), *flags, curvature)
+    n_steps: Tensor  # (P,)
 
 
-class _State(NamedTuple):
-    """The problems that are still running."""
-
-    slot: Tensor  # position among all the problems
-    rows: Tensor
-    ties: Tensor
-    damping: Tensor
-    theta: Tensor
-    value: Tensor
-    gradient: Tensor
-    outer: Tensor
-    excess: Tensor
-
-
-def _on_free_values(d: Derivatives, ties: Tensor, second_order: bool) -> Derivatives:
-    """Pull derivatives back through the index maps."""
-    excess = ties.mT @ d.excess @ ties if second_order else d.excess
-    return Derivatives(
-        d.value, (d.gradient[..., None] * ties).sum(1), ties.mT @ d.outer @ ties, excess
-    )
+class _Proposal(NamedTuple):
+    step: Tensor  # (P, D)
+    promised: Tensor  # (P,) the gain that the quadratic model predicts
+    indefinite: Tensor  # (P,) where the excess had to be left out
 
 
 def solve(preferred: Tensor, fallback: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
     """Solve with the preferred matrix where it is positive definite, and tell where it is not."""
-    factors, failed = torch.linalg.cholesky_ex(torch.stack([preferred, fallback]))
-    factor = torch.where(failed[0, :, None, None] > 0, factors[1], factors[0])
+    factors, errors = torch.linalg.cholesky_ex(torch.stack([preferred, fallback]))
+    (of_preferred, of_fallback), indefinite = factors, errors[0] > 0
+    factor = torch.where(indefinite[:, None, None], of_fallback, of_preferred)
     half = torch.linalg.solve_triangular(factor, vector[..., None], upper=False)
     solution = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
-    return solution.nan_to_num(0.0, 0.0, 0.0), failed[0] > 0
+    return solution.nan_to_num(0.0, 0.0, 0.0), indefinite
 
 
-def damped_step(
-    at: _State | Derivatives, held: Tensor, ridge: Tensor, length: Callable[[Tensor], Tensor]
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a step in the values not ``held``, its predicted gain, and where it was indefinite.
-
-    The step is shortened until its ``length`` is at most one.
-    """
-    moving = (~held).to(ridge.dtype)
+def _propose(surface: Surface, point: Tensor, at: Derivatives, damping: Tensor) -> _Proposal:
+    """Take a damped Newton step in the values that no bound holds, shortened to within reach."""
+    information, reach = at.outer.diagonal(0, 1, 2), surface.reach(point)
+    on_bound = torch.where(at.gradient > 0, point >= surface.upper, point <= surface.lower)
+    held = on_bound | ~(information > 0)
+    ridge = damping[:, None] * information + _LEAST_RIDGE / reach**2
+    moving = (~held).to(point.dtype)
     mask = moving[:, None] * moving[..., None]
     safe = torch.diag_embed(ridge + held).addcmul_(at.outer, mask)
     step, indefinite = solve(safe.addcmul(at.excess, mask), safe, at.gradient * moving)
     slope = (at.gradient * step).sum(-1)
     curvature = slope - (ridge * step * step).sum(-1)
-    shrink = 1 / length(step).clamp_min(1)
-    return step * shrink[:, None], shrink * (slope - shrink * curvature / 2), indefinite
+    shrink = 1 / (step.abs() / reach).amax(-1).clamp_min(1)
+    return _Proposal(step * shrink[:, None], shrink * (slope - shrink * curvature / 2), indefinite)
 
 
-def _propose(objective: Objective, state: _State) -> tuple[Tensor, Tensor, Tensor]:
-    lower, upper = objective.bounds.to(state.theta.dtype).flatten(1)
-    flat, scale = state.theta.flatten(1), state.outer.diagonal(0, 1, 2)
-    held = torch.where(state.gradient > 0, flat >= upper, flat <= lower) | (scale == 0)
-
-    def length(step: Tensor) -> Tensor:
-        size = step.view_as(state.theta).abs()
-        size[:, 1] /= state.theta[:, 2].exp().amax(-1, keepdim=True)
-        return size.amax((1, 2))
-
-    return damped_step(state, held, state.damping[:, None] * scale + 1e-8, length)
-
-
-def secant(
-    state: _State | Derivatives, new: Derivatives, step: Tensor, indefinite: Tensor
-) -> Tensor:
-    """Update the excess so that it explains the last change in the gradient (rank one)."""
-    matrix = torch.lerp(state.outer, new.outer, 0.5) + state.excess
-    miss = state.gradient - new.gradient - (matrix * step[:, None]).sum(-1)
-    along, scale = (miss * step).sum(-1), state.outer.diagonal(0, 1, 2) + 1e-8
+def _secant(old: Derivatives, new: Derivatives, proposal: _Proposal) -> Tensor:
+    """Update the excess by rank one, so that it explains the last change in the gradient."""
+    step = proposal.step
+    matrix = torch.lerp(old.outer, new.outer, 0.5) + old.excess
+    miss = old.gradient - new.gradient - (matrix * step[:, None]).sum(-1)
+    information = old.outer.diagonal(0, 1, 2)
+    scale = torch.where(information > 0, information, 1.0)
+    along = (miss * step).sum(-1)
     sizes = (miss * miss / scale).sum(-1) * (step * step * scale).sum(-1)
-    factor = torch.where(along * along > 1e-4 * sizes, 1 / along, 0.0)
-    excess = state.excess.addcmul((miss * factor[:, None])[..., None], miss[:, None])
-    return excess.nan_to_num_(0.0, 0.0, 0.0).mul_(
-        1 - 0.5 * indefinite[:, None, None].to(step.dtype)
-    )
+    factor = torch.where(along * along > _LEAST_SECANT_COSINE**2 * sizes, 1 / along, 0.0)
+    excess = old.excess.addcmul((miss * factor[:, None])[..., None], miss[:, None])
+    # An excess that made the matrix indefinite fades, so that it can't block every later step.
+    fading = 1 - 0.5 * proposal.indefinite[:, None, None].to(step.dtype)
+    return excess.nan_to_num_(0.0, 0.0, 0.0).mul_(fading)
 
 
-def adapted(damping: Tensor, gain: Tensor, promised: Tensor, accepted: Tensor) -> Tensor:
+def _adapted(damping: Tensor, gain: Tensor, promised: Tensor, accepted: Tensor) -> Tensor:
     """Return the next damping: a good forecast widens the trust region, a poor one narrows it."""
-    factor = torch.where(gain > 0.6 * promised, 0.2, torch.where(gain > 0.2 * promised, 1.0, 2.0))
-    return torch.where(accepted, damping * factor, (5 * damping).clamp_min(1e-3)).clamp_min(1e-6)
+    kept = torch.where(gain > _POOR_FORECAST * promised, damping, _DAMPING_AFTER_POOR * damping)
+    kept = torch.where(gain > _GOOD_FORECAST * promised, _DAMPING_AFTER_GOOD * damping, kept)
+    refused = (_DAMPING_AFTER_REFUSAL * damping).clamp_min(LIGHT_DAMPING)
+    return torch.where(accepted, kept, refused).clamp_min(_LEAST_DAMPING)
+
+
+def _resolvable(value: Tensor, tol: float) -> Tensor:
+    """The tolerance, or the rounding of the objective if that is coarser."""
+    return (2 * torch.finfo(value.dtype).eps * value.abs()).clamp_min(tol)
+
+
+def _is_optimum(surface: Surface, point: Tensor, at: Derivatives, tol: float) -> Tensor:
+    """Test the gradient against the scores, free of the damping and the secant's history."""
+    scores_alone = at._replace(excess=torch.zeros_like(at.excess))
+    proposal = _propose(surface, point, scores_alone, torch.full_like(at.value, LIGHT_DAMPING))
+    allowed = _TOLERANCES_AT_AN_OPTIMUM * _resolvable(at.value, tol)
+    solved = ~proposal.indefinite & (at.value + at.gradient.sum(-1)).isfinite()
+    return solved & (proposal.promised <= allowed.clamp_min(_PROMISE_AT_AN_OPTIMUM))
 
 
 def maximize(
-    objective: Objective,
-    problems: Problems,
-    points: Points,
-    rows: Tensor,
+    surface: Surface,
+    start: Tensor,
     *,
     tol: float,
-    max_iter: int,
-    max_steps: int | None = None,
-    damping: float = 1e-3,
-    pinned: Tensor | None = None,
+    max_steps: Tensor | int,
+    damping: float = LIGHT_DAMPING,
     excess: Tensor | None = None,
     guarded: bool = False,
-) -> Ascent:
+) -> Summit:
     """Climb until the gain that a step promises is below ``tol``, or a component collapses.
 
-    ``max_iter`` bounds a problem's steps in all, and ``max_steps`` those of this call. ``pinned``
-    (P, 4K) marks free values to hold, and ``excess`` stands in for the first exact Hessian. A
-    ``guarded`` climb refuses steps into a collapse, and gives up at the third. Each
-    iteration is one pass over the data and one synchronisation with the host.
+    Each iteration is one pass over the data and one synchronisation with the host.
+
+    Parameters
+    ----------
+    start : Tensor of shape (P, D)
+    max_steps : int, or Tensor of shape (P,)
+    damping : float
+        At the first step.
+    excess : Tensor of shape (P, D, D), optional
+        Stands in for the first exact Hessian.
+    guarded : bool
+        Refuse steps into a collapse, and give up at the brink.
     """
-    theta = problems.theta
-    ties = objective.ties[problems.model]
-    ties = (ties if pinned is None else ties & ~pinned[:, None]).to(theta.dtype)
-    first = objective.derivatives(theta, points, rows, excess is None)
-    first = _on_free_values(first, ties, excess is None)
-    first = first if excess is None else first._replace(excess=excess.to(theta.dtype))
-    index = torch.arange(len(rows), device=rows.device)
-    state = _State(index, rows, ties, torch.full_like(first.value, damping), theta, *first)
-    ended = [t.clone() for t in state[4:]]
-    converged, steps = torch.zeros_like(index, dtype=torch.bool), torch.zeros_like(index)
-    allowed = (max_iter - problems.n_iter).clamp_max(max_steps or max_iter)
-    refused = torch.zeros_like(index)
-    resolution = 2 * torch.finfo(theta.dtype).eps
+    slot, point = torch.arange(len(start), device=start.device), start
+    exact = surface.has_hessian and excess is None
+    at = surface.derivatives(point, slot, exact)
+    if not exact:
+        at = at._replace(excess=torch.zeros_like(at.outer) if excess is None else excess.to(point))
+    dampings = torch.full_like(at.value, damping)
+    allowed, n_steps, refusals = (torch.zeros_like(slot) + n for n in (max_steps, 0, 0))
+    end_point, end = point.clone(), Derivatives(*(t.clone() for t in at))
+    stopped = torch.zeros_like(slot, dtype=torch.bool)
 
     for iteration in itertools.count():
-        step, promised, indefinite = _propose(objective, state)
-        trial = objective.move(state.theta, (state.ties * step[:, None]).sum(-1))
-        done = promised <= (resolution * state.value.abs()).clamp_min(tol)
-        if damping > 1e-3 and iteration < 3:
-            done = torch.zeros_like(done)  # under heavy first damping, every promise is small
+        proposal = _propose(surface, point, at, dampings)
+        trial = surface.move(point, proposal.step, slot)
+        done = proposal.promised <= _resolvable(at.value, tol)
+        if damping > LIGHT_DAMPING and iteration < _WARM_UP_STEPS:
+            done = torch.zeros_like(done)
 
         # A finished problem takes its last, tiny step unchecked, which squares its error.
-        last = torch.where(done[:, None, None], trial, state.theta)
-        for result, part in zip((converged, *ended), (done, last, *state[5:]), strict=True):
-            result.index_copy_(0, state.slot, part)
-        steps.index_fill_(0, state.slot, iteration)
-        running = ~done & state.value.isfinite() & (allowed[state.slot] > iteration)
+        end_point.index_copy_(0, slot, torch.where(done[:, None], trial, point))
+        for result, part in zip((stopped, *end), (done, *at), strict=True):
+            result.index_copy_(0, slot, part)
+        n_steps.index_fill_(0, slot, iteration)
+
+        refresh = (iteration + 1) % _STEPS_TO_EXACT_HESSIAN == 0
+        running = ~done & at.value.isfinite() & (allowed[slot] > iteration)
         if guarded:
-            running &= refused[state.slot] < 3
-        elif iteration % _REFRESH == _REFRESH - 1:
-            running &= ~objective.assess(state.theta, points, state.rows).collapsed
+            running &= refusals[slot] < _REFUSALS_AT_THE_BRINK
+        elif refresh:
+            running &= ~surface.collapsed(point, slot)
         keep = running.nonzero()[:, 0]
         if len(keep) == 0:
             break
-        if len(keep) < len(done):
-            state = _State(*(t.index_select(0, keep) for t in state))
-            step, promised, indefinite, trial = (
-                t[keep] for t in (step, promised, indefinite, trial)
-            )
+        if len(keep) < len(slot):
+            at, proposal = at.take(keep), _Proposal(*(t[keep] for t in proposal))
+            slot, point, trial, dampings = (t[keep] for t in (slot, point, trial, dampings))
 
-        exact = (iteration + 1) % _REFRESH == 0
-        new = objective.derivatives(trial, points, state.rows, exact)
-        new = _on_free_values(new, state.ties, exact)
-        gain = new.value - state.value
-        better = (gain > 0) & new.outer.sum((1, 2)).isfinite()
+        exact = refresh and surface.has_hessian
+        new = surface.derivatives(trial, slot, exact)
+        gain = new.value - at.value
+        accepted = (gain > 0) & new.outer.sum((1, 2)).isfinite()
         if guarded:
-            collapses = better & objective.assess(trial, points, state.rows).collapsed
-            refused.index_add_(0, state.slot, collapses.long())
-            better &= ~collapses
-        updated = secant(state, new, step, indefinite)
-        state = state._replace(
-            damping=adapted(state.damping, gain, promised, better),
-            theta=torch.where(better[:, None, None], trial, state.theta),
-            value=torch.where(better, new.value, state.value),
-            gradient=torch.where(better[:, None], new.gradient, state.gradient),
-            outer=torch.where(better[:, None, None], new.outer, state.outer),
-            excess=torch.where(better[:, None, None], new.excess, updated) if exact else updated,
+            collapses = accepted & surface.collapsed(trial, slot)
+            refusals.index_add_(0, slot, collapses.long())
+            accepted &= ~collapses
+        updated = _secant(at, new, proposal)
+        dampings = _adapted(dampings, gain, proposal.promised, accepted)
+        point = torch.where(accepted[:, None], trial, point)
+        at = Derivatives(
+            value=torch.where(accepted, new.value, at.value),
+            gradient=torch.where(accepted[:, None], new.gradient, at.gradient),
+            outer=torch.where(accepted[:, None, None], new.outer, at.outer),
+            excess=torch.where(accepted[:, None, None], new.excess, updated) if exact else updated,
         )
-    problems = problems._replace(theta=ended[0], n_iter=problems.n_iter + steps)
-    return Ascent(problems, converged, (refused > 0) & ~converged, Derivatives(*ended[1:]))
+        surface.record(point, slot, accepted)
+
+    converged = stopped & _is_optimum(surface, end_point, end, tol)
+    return Summit(end_point, end, converged, (refusals > 0) & ~converged, n_steps)

@@ -1,53 +1,46 @@
-"""A batch of problems, and the penalised log-likelihood that each of them maximises."""
+"""The penalised log-likelihood that each problem maximises, evaluated tile by tile."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
+from functools import reduce
 from itertools import repeat
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.derivatives import Derivatives, differentiate, to_parameters
-from ..model.family import Family, domain
-from ..model.index_map import NU, SCALE, WEIGHT, IndexMap
+from ..model import derivatives
+from ..model.derivatives import Derivatives
+from ..model.family import Family
+from ..model.parameters import LOC, SCALE, WEIGHT
+from ..model.penalties import Penalties, log_prior_of_each
 from ..model.q_function import e_step, log_density, log_joint
+from .collapse import MIN_CORE, CoreSums, core_sums
 from .points import Points
+from .problems import Problems, Trail
+from .space import Space
 
-# A component whose core rests on fewer distinct observations than this has collapsed.
-MIN_CORE = 3.0
-# Most that an optimum is favoured, in log-likelihood, for giving every component a cluster.
-CLUSTER_BONUS = 10.0
+_CPU_TILE, _ACCELERATOR_TILE = 2**17, 2**23
+_NARROWEST_TILE = 64  # observations: a few vector registers
+_LEAST_LOG_JOINT = -1e30  # so that a responsibility of zero times it is zero
 
 
 def tile_size(device: torch.device) -> int:
     """Observations times components in one pass: cache-sized on a CPU, large on an accelerator."""
-    return 2**17 if device.type == "cpu" else 2**23
+    return _CPU_TILE if device.type == "cpu" else _ACCELERATOR_TILE
 
 
-class Problems(NamedTuple):
-    """Independent problems on one axis: series x models x starts."""
+class Units(NamedTuple):
+    """How each series was standardised, each (series,). Only a prior needs to know."""
 
-    theta: Tensor  # (P, 4, K)
-    series: Tensor  # (P,)
-    model: Tensor  # (P,)
-    n_iter: Tensor  # (P,) steps taken so far
-
-    def take(self, index: Tensor) -> "Problems":
-        return Problems(*(t.index_select(0, index) for t in self))
-
-    def at(self, theta: Tensor) -> "Problems":
-        return self._replace(theta=theta)
-
-    def join(self, *others: "Problems") -> "Problems":
-        return Problems(*(torch.cat(parts) for parts in zip(self, *others, strict=True)))
+    centre: Tensor
+    spread: Tensor
 
 
 class Assessment(NamedTuple):
     """What one pass without derivatives tells about each problem."""
 
-    value: Tensor  # (P,) what ranks optima: the objective plus any bonus; -inf if not a number
+    value: Tensor  # (P,) the objective; -inf if not a number
     log_likelihood: Tensor  # (P,)
     entropy: Tensor  # (P,) of the responsibilities
     core: Tensor  # (P,) effective number of distinct observations in the thinnest core
@@ -56,128 +49,140 @@ class Assessment(NamedTuple):
     def collapsed(self) -> Tensor:
         return self.core < MIN_CORE
 
+    def take(self, index: Tensor) -> "Assessment":
+        return Assessment(*(t[index] for t in self))
+
+
+class _PassSums(NamedTuple):
+    log_likelihood: Tensor  # (P,)
+    q: Tensor  # (P,)
+    core: CoreSums
+
+    def plus(self, other: "_PassSums") -> "_PassSums":
+        likelihood, q = self.log_likelihood + other.log_likelihood, self.q + other.q
+        return _PassSums(likelihood, q, self.core.plus(other.core))
+
+
+def _or_worst(value: Tensor) -> Tensor:
+    return value.nan_to_num(-math.inf, -math.inf, -math.inf)
+
 
 class Objective:
-    """Models of one family and one number of components, to be fitted to standardised series.
+    """One family's models, to be fitted to standardised series.
 
-    Parameters
-    ----------
-    fixed : Tensor of shape (series, models, 4, K)
-        Fixed coordinates of theta, NaN where a parameter is estimated.
+    Each method evaluates problems on rows of some points: by default on the row of their series.
     """
 
     def __init__(
-        self, family: Family, models: Sequence[IndexMap], fixed: Tensor, penalty: float
+        self,
+        family: Family,
+        space: Space,
+        penalties: Penalties,
+        units: Units | None = None,
+        trail: Trail | None = None,
     ) -> None:
-        self.family, self.models, self.fixed, self.penalty = family, models, fixed, penalty
-        self.n_series, self.k, self.device = len(fixed), fixed.shape[-1], fixed.device
-        self.source = self.tensor([m.source for m in models])
-        self.free = self.tensor([m.free for m in models])
-        # ties[model, i, j] says that coordinate i reads free value j.
-        slots = torch.arange(4 * self.k, device=self.device)
-        self.ties = (self.source[..., None] == slots) & self.free[:, None]
-        shape = domain(family)
-        bounds = [[-25.0, -math.inf, -25.0, math.log(shape.lower)]]
-        bounds += [[math.inf, math.inf, 40.0, math.log(shape.upper)]]
-        self.bounds = self.tensor(bounds, fixed.dtype)[..., None].expand(2, 4, self.k)
+        self.family, self.space, self.table = family, space, space.table
+        self.penalties, self.units, self.trail = penalties, units, trail
 
-    def tensor(self, values: object, dtype: torch.dtype | None = None) -> Tensor:
-        return torch.as_tensor(np.array(values), dtype=dtype, device=self.device)
+    def on(self, space: Space) -> "Objective":
+        """Return the same objective for other models."""
+        return Objective(self.family, space, self.penalties, self.units, self.trail)
 
-    def group(self, problems: Problems) -> Tensor:
-        """Number the pairs of series and model."""
-        return problems.series * len(self.models) + problems.model
-
-    def project(self, problems: Problems) -> Problems:
-        """Make any parameters meet their model: tied groups take their weighted mean."""
-        theta = problems.theta
-        source = self.source[problems.model]
-        flat, share = theta.flatten(1), theta[:, WEIGHT].softmax(-1).repeat(1, 4) + 1e-20
-        leader = flat.gather(1, source)
-        total, shift = (
-            torch.zeros_like(flat).scatter_add_(1, source, t).gather(1, source)
-            for t in (share, share * (flat - leader))
-        )
-        tied = self.bound((leader + shift / total).view_as(theta))
-        fixed = self.fixed[problems.series, problems.model].to(theta.dtype)
-        return problems.at(torch.where(fixed.isnan(), tied, fixed))
-
-    def bound(self, theta: Tensor) -> Tensor:
-        """Clamp to the bounds and normalise the weights."""
-        theta = theta.clamp(*self.bounds.to(theta.dtype))
-        theta[..., WEIGHT, :] = theta[..., WEIGHT, :].log_softmax(-1)
-        return theta
-
-    def move(self, theta: Tensor, step: Tensor) -> Tensor:
-        """Take a step, leaving whatever it doesn't touch, such as a fixed value, as it is."""
-        step = step.view_as(theta)
-        return torch.where(step == 0, theta, self.bound(theta + step))
+    def recorded(self, problems: Problems) -> Problems:
+        """Add the problems' points to the trail, if one is kept."""
+        if self.trail is None:
+            return problems
+        return problems._replace(node=self.trail.extend(problems.node, problems.theta))
 
     def tiles(
         self, points: Points, rows: Tensor, copies: int = 1
     ) -> Iterator[tuple[slice, Iterator[Points]]]:
-        budget, length = tile_size(self.device) // (self.k * copies), points.x.shape[1]
-        columns = min(length, max(budget, 64))
+        """Yield runs of problems, each with its points in one or more pieces."""
+        budget, length = tile_size(rows.device) // (self.space.k * copies), points.x.shape[1]
+        columns = min(length, max(budget, _NARROWEST_TILE))
         height = max(1, budget // columns)
         height = math.ceil(len(rows) / max(1, round(len(rows) / height)))
         for top in range(0, len(rows), height):
             run, starts = slice(top, top + height), range(0, length, columns)
             yield run, map(points.take, repeat(rows[run]), (slice(s, s + columns) for s in starts))
 
+    def log_prior(self, parameters: Tensor, series: Tensor) -> Tensor:
+        """Evaluate the user's prior at standardised parameters (P, ..., R, K), as (P, ...)."""
+        assert self.penalties.log_prior is not None and self.units is not None
+        centre, spread = (t[series].view(-1, *[1] * (parameters.dim() - 2)) for t in self.units)
+        rows = list(parameters.to(centre.dtype).unbind(-2))
+        rows[LOC], rows[SCALE] = centre + spread * rows[LOC], spread * rows[SCALE]
+        each = torch.stack(rows, -2).flatten(0, -3)
+        values = log_prior_of_each(self.penalties.log_prior, self.table, each)
+        return values.view(parameters.shape[:-2]).to(parameters.dtype)
+
+    def cost(self, theta: Tensor, series: Tensor) -> Tensor:
+        """Return the log-likelihood less the objective at ``theta`` (P, ..., R, K), as (P, ...)."""
+        cost = self.penalties.of_components(self.family, self.table.components(theta)).sum(-1)
+        if self.penalties.log_prior is None:
+            return cost
+        return cost - self.log_prior(self.table.to_parameters(theta), series)
+
+    def _prior_of_theta(self, problems: Problems) -> Callable[[Tensor], Tensor]:
+        def prior(flat: Tensor) -> Tensor:
+            theta = self.space.normalised(flat.view_as(problems.theta), problems.model)
+            return self.log_prior(self.table.to_parameters(theta), problems.series)
+
+        return prior
+
     def derivatives(
-        self, theta: Tensor, points: Points, rows: Tensor, second_order: bool
+        self, problems: Problems, points: Points, rows: Tensor | None = None, *, exact: bool
     ) -> Derivatives:
-        """Differentiate each problem's objective on its row of ``points``."""
-        tiles = self.tiles(points, rows)
-        return differentiate(self.family, theta, self.penalty, tiles, second_order)
+        """Differentiate in all of theta. The excess means something only if it is ``exact``."""
+        family, table, theta = self.family, self.table, problems.theta
+        constant = derivatives.constant_terms(family, table, theta, exact)
+        runs = []
+        for run, pieces in self.tiles(points, problems.series if rows is None else rows):
+            own = family, table, theta[run], constant.take(run)
+            sums = (derivatives.observation_sums(*own, p.x, p.w, p.width, exact) for p in pieces)
+            runs.append(reduce(Derivatives.plus, sums))
+        total = Derivatives(*(torch.cat(parts) for parts in zip(*runs, strict=True)))
+        total = derivatives.penalised(total, family, table, theta, self.penalties)
+        total = derivatives.on_the_simplex(total, theta, self.space.free_weights(problems.model))
+        if self.penalties.log_prior is None:
+            return total
+        return total.plus(derivatives.of_function(self._prior_of_theta(problems), theta.flatten(1)))
 
-    def cost(self, theta: Tensor) -> Tensor:
-        return self.penalty * self.family.penalty(theta[..., NU, :].exp()).sum(-1)
-
-    def values(self, theta: Tensor, points: Points, rows: Tensor) -> Tensor:
-        """Evaluate C candidates for each problem: ``theta`` is (P, C, 4, K), the result (P, C)."""
-        parameters, totals = to_parameters(theta), []
-        for run, pieces in self.tiles(points, rows, theta.shape[1]):
-            total = theta.new_zeros(())
-            for x, w, width, _ in pieces:
-                width = None if width is None else width[:, None]
-                density = log_density(self.family, parameters[run], x[:, None], width)
-                total = total + (w[:, None] * density).sum(-1)
+    def values(
+        self, trials: Tensor, series: Tensor, points: Points, rows: Tensor | None = None
+    ) -> Tensor:
+        """Evaluate C trials for each problem: ``trials`` is (P, C, R, K), and the result (P, C)."""
+        parameters, totals = self.table.to_parameters(trials), []
+        for run, pieces in self.tiles(points, series if rows is None else rows, trials.shape[1]):
+            total = trials.new_zeros(())
+            for piece in pieces:
+                width = None if piece.width is None else piece.width[:, None]
+                density = log_density(self.family, parameters[run], piece.x[:, None], width)
+                total = total + (piece.w[:, None] * density).sum(-1)
             totals.append(total)
-        return (torch.cat(totals) - self.cost(theta)).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return _or_worst(torch.cat(totals) - self.cost(trials, series))
 
-    def assess(self, theta: Tensor, points: Points, rows: Tensor) -> Assessment:
+    def _pass(self, theta: Tensor, parameters: Tensor, points: Points) -> _PassSums:
+        joint = log_joint(self.family, parameters, points.x, points.width)
+        z, density = e_step(joint)
+        counts, copies = points.w[:, None] * z, None
+        if points.width is not None and points.distinct is not None:
+            # A component narrower than a summary's point can't be resting on all that is in it.
+            resolved = parameters[:, SCALE, :, None] > points.width[:, None]
+            copies = torch.where(resolved, points.distinct[:, None], 1.0)
+        log_height = joint - (theta[:, WEIGHT] - theta[:, SCALE])[..., None]
+        q = (counts * joint.clamp_min(_LEAST_LOG_JOINT)).sum((1, 2))
+        return _PassSums((points.w * density).sum(-1), q, core_sums(counts, log_height, copies))
+
+    def assess(self, problems: Problems, points: Points, rows: Tensor | None = None) -> Assessment:
         """Evaluate each problem, and count the distinct observations in each component's core."""
-        parameters, totals = to_parameters(theta), []
-        for run, pieces in self.tiles(points, rows):
-            sums = theta.new_zeros(())
-            for x, w, width, distinct in pieces:
-                joint = log_joint(self.family, parameters[run], x, width)
-                z, density = e_step(joint)
-                wz = w[:, None] * z
-                # An observation's share of the core: responsibility times squared density.
-                shift = (theta[run, WEIGHT] - theta[run, SCALE])[..., None]
-                core = wz * (2 * (joint - shift)).clamp_min_(-40).exp_()
-                squares = core * core
-                if width is not None and distinct is not None:
-                    resolved = parameters[run, SCALE, :, None] > width[:, None]
-                    squares = torch.where(resolved, squares / distinct[:, None], squares)
-                certainty = (wz * joint.clamp_min(-1e30)).sum((1, 2))
-                columns = torch.stack([(w * density).sum(-1), certainty], -1)
-                sums = sums + torch.cat(
-                    [columns, core.sum(-1), squares.sum(-1), (wz * z).sum(-1)], -1
-                )
-            totals.append(sums)
-        likelihood, certainty, first, second, owned = torch.cat(totals).split(
-            [1, 1, *[self.k] * 3], -1
-        )
-        support = torch.where(second > 1e-30, first * first / second, 0.0).amin(-1)
-        value = likelihood[:, 0] - self.cost(theta)
-        if self.penalty and self.k > 2:
-            # Merging two overlapping clusters frees a component to chase noise, which often gains
-            # a little likelihood. Such a component owns a small share of the sample.
-            evenness = self.k * owned.amin(-1) / points.w.sum(-1)[rows]
-            value = value + CLUSTER_BONUS * (2 * evenness - 0.3).clamp(0, 1)
-        value = value.nan_to_num(-math.inf, -math.inf, -math.inf)
-        entropy = (likelihood - certainty)[:, 0].clamp_min(0)
-        return Assessment(value, likelihood[:, 0], entropy, support)
+        theta, parameters = problems.theta, self.table.to_parameters(problems.theta)
+        runs = [
+            reduce(_PassSums.plus, (self._pass(theta[run], parameters[run], p) for p in pieces))
+            for run, pieces in self.tiles(points, problems.series if rows is None else rows)
+        ]
+        likelihood = torch.cat([sums.log_likelihood for sums in runs])
+        entropy = (likelihood - torch.cat([sums.q for sums in runs])).clamp_min(0)
+        core = CoreSums(*map(torch.cat, zip(*(sums.core for sums in runs), strict=True))).thinnest
+        value = _or_worst(likelihood - self.cost(theta, problems.series))
+        return Assessment(value, likelihood, entropy, core)

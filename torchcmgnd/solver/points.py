@@ -4,6 +4,14 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+_RUNS_PER_GAP = 12  # one edge in this many goes to a wide gap, so that clusters stay apart
+_RUNS_PER_TAIL_RUN = 8  # and one in this many to each tail
+# Half the width that rounds the cusp at a lone observation: some ulps of a standardised value.
+_LEAST_WIDTH = {torch.float32: 1e-6, torch.float64: 1e-15}
+_LARGEST_SINGLE = 1e9  # its fourth power is still finite in float32
+_TINY = {torch.float32: 1e-30, torch.float64: 1e-200}
 
 
 class Points(NamedTuple):
@@ -18,12 +26,17 @@ class Points(NamedTuple):
         return Points(*(t if t is None else t[:, columns].index_select(0, rows) for t in self))  # type: ignore[arg-type]
 
     def to(self, dtype: torch.dtype) -> "Points":
-        return Points(*(t if t is None else t.to(dtype) for t in self))  # type: ignore[arg-type]
+        """Convert, keeping within the range of float32."""
+        if dtype == torch.float64:
+            return Points(*(t if t is None else t.to(dtype) for t in self))  # type: ignore[arg-type]
+        width = None if self.width is None else self.width.clamp_min(_LEAST_WIDTH[dtype])
+        safe = self._replace(x=self.x.clamp(-_LARGEST_SINGLE, _LARGEST_SINGLE), width=width)
+        return Points(*(t if t is None else t.to(dtype) for t in safe))  # type: ignore[arg-type]
 
 
-def grid(like: Tensor, steps: int) -> Tensor:
-    """Return ``steps`` evenly spaced levels strictly between 0 and 1."""
-    return torch.arange(1, steps + 1, dtype=like.dtype, device=like.device) / (steps + 1)
+def floored(values: Tensor) -> Tensor:
+    """Round down to indices, but let a power that falls just short of a whole number reach it."""
+    return (values + 0.01).long()
 
 
 def positions(w: Tensor, levels: Tensor) -> Tensor:
@@ -36,20 +49,21 @@ def widest_gaps(data: Points, count: int) -> Tensor:
     """Index of the first point after each of the gaps most likely to separate clusters."""
     share = data.w.cumsum(-1)[:, :-1] / data.w.sum(-1, keepdim=True)
     score = data.x.diff() * (share * (1 - share)).abs()
-    return torch.nn.functional.pad(score, (0, count)).topk(count).indices + 1
+    return pad(score, (0, count)).topk(count).indices + 1
 
 
-def bin_edges(data: Points, bins: int) -> Tensor:
-    """Cut each row into ``bins`` runs, short in the tails; returns ``bins - 1`` first indices."""
-    size = (data.w > 0).sum(-1, keepdim=True)
-    n_gaps, n_tail = bins // 12, bins // 8
-    n_bulk = bins - 1 - n_gaps - 2 * n_tail
-    bulk = positions(data.w, torch.sin(torch.pi / 2 * grid(data.x, n_bulk + 2)[1:-1]) ** 2)
+def bin_edges(data: Points, runs: int) -> Tensor:
+    """Cut each row into ``runs`` runs, short in the tails; returns ``runs - 1`` first indices."""
+    size, x = (data.w > 0).sum(-1, keepdim=True), data.x
+    n_gaps, n_tail = runs // _RUNS_PER_GAP, runs // _RUNS_PER_TAIL_RUN
+    n_bulk = runs - 1 - n_gaps - 2 * n_tail
+    angles = torch.arange(2, n_bulk + 2, dtype=x.dtype, device=x.device) / (n_bulk + 3)
+    bulk = positions(data.w, torch.sin(torch.pi / 2 * angles) ** 2)
     # Beyond the bulk, runs shrink geometrically to the single most extreme observation.
-    power = torch.arange(n_tail, dtype=data.x.dtype, device=data.x.device) / n_tail
-    floor = torch.arange(1, n_tail + 1, device=data.x.device)
-    left = (bulk[:, :1] ** power + 0.01).long().maximum(floor)
-    right = size - ((size - bulk[:, -1:]) ** power + 0.01).long().maximum(floor)
+    power = torch.arange(n_tail, dtype=x.dtype, device=x.device) / n_tail
+    floor = torch.arange(1, n_tail + 1, device=x.device)
+    left = floored(bulk[:, :1] ** power).maximum(floor)
+    right = size - floored((size - bulk[:, -1:]) ** power).maximum(floor)
     return torch.cat([left, bulk, right, widest_gaps(data, n_gaps)], -1).clamp_min(0).minimum(size)
 
 
@@ -58,43 +72,40 @@ def summarize(data: Points, edges: Tensor) -> Points:
 
     A run of one or two observations is kept as it is.
     """
-    (rows, n), bins = data.x.shape, edges.shape[1] + 1
+    (rows, n), runs, tiny = data.x.shape, edges.shape[1] + 1, _TINY[data.x.dtype]
     edges = edges.clamp(0, n).sort().values
     marks = edges.new_zeros(rows, n + 1).scatter_add_(1, edges, torch.ones_like(edges))
     run = marks[:, :n].cumsum(-1)
-    first = torch.nn.functional.pad(edges, (1, 0))
-    last = torch.nn.functional.pad(edges, (0, 1), value=n) - 1
+    first, last = pad(edges, (1, 0)), pad(edges, (0, 1), value=n) - 1
     low = data.x.gather(1, first.clamp_max(n - 1))
     high = data.x.gather(1, last.clamp_min(0)).maximum(low)
 
-    offset, term, sums = data.x - low.gather(1, run), data.w, []
-    for _ in range(4):
-        sums.append(term.new_zeros(rows, bins).scatter_add_(1, run, term))
+    def by_run(terms: Tensor) -> Tensor:
+        return terms.new_zeros(rows, runs).scatter_add_(1, run, terms)
+
+    weight, offset, term, moments = by_run(data.w), data.x - low.gather(1, run), data.w, []
+    for _ in range(3):
         term = term * offset
-    weight, squares = sums[0], torch.zeros_like(sums[0]).scatter_add_(1, run, data.w * data.w)
-    mean, second, third = (s / weight.clamp_min(1e-30) for s in sums[1:])
+        moments.append(by_run(term) / weight.clamp_min(tiny))
+    mean, second, third = moments
     variance = (second - mean * mean).clamp_min(0)
-    lean = (third - mean * (3 * variance + mean * mean)) / (2 * variance.clamp_min(1e-30))
+    lean = (third - mean * (3 * variance + mean * mean)) / (2 * variance.clamp_min(tiny))
     lean = lean.clamp(low - high, high - low)
     reach = (variance + lean * lean).sqrt()
-    tilt = lean / reach.clamp_min(1e-30)
+    tilt = lean / reach.clamp_min(tiny)
     x = (low + mean + lean)[..., None] + torch.stack([-reach, reach], -1)
     w = weight[..., None] * torch.stack([1 + tilt, 1 - tilt], -1) / 2
-    width = (3**0.5 / 2 * variance.sqrt() * (last - first > 1)).clamp_min(1e-6)
+    # A uniform run is sqrt(12) standard deviations wide, and each point stands for half of it.
+    width = (3**0.5 / 2 * variance.sqrt() * (last - first > 1)).clamp_min(_LEAST_WIDTH[x.dtype])
     x = x.clamp(low[..., None], high[..., None])
     # A heavy tie counts as one observation, however many others share its run.
-    distinct = (weight * weight / squares.clamp_min(1e-30) / 2).clamp_min(1)
+    distinct = (weight * weight / by_run(data.w * data.w).clamp_min(tiny) / 2).clamp_min(1)
     return Points(
         x.flatten(1), w.flatten(1), *(t.repeat_interleave(2, -1) for t in (width, distinct))
     )
 
 
-def single_precision(points: Points) -> Points:
-    """Round to float32, which is precise enough to compare starts."""
-    return points._replace(x=points.x.clamp(-1e9, 1e9)).to(torch.float32)
-
-
-def summary(data: Points, bins: int) -> Points:
-    """Summarise each row by ``2 * bins`` points in float32."""
-    data = single_precision(data)
-    return summarize(data, bin_edges(data, bins))
+def summary(data: Points, runs: int, dtype: torch.dtype) -> Points:
+    """Summarise each row by ``2 * runs`` points."""
+    data = data.to(dtype)
+    return summarize(data, bin_edges(data, runs))

@@ -1,54 +1,59 @@
-"""Choosing among the candidates for each series and model."""
+"""Choosing among the candidates for each pair of series and model."""
 
 import torch
 from torch import Tensor
 
-from ..model.index_map import LOC, SCALE, WEIGHT
+from ..model.parameters import LOC, SCALE, WEIGHT
+from . import tuning
 from .objective import Assessment
 
-_COMPARED = 12  # how many better candidates each one is compared with
-_SOLID = 50.0  # a core of this many observations won't collapse on finer points
 
-
-def _ranked(group: Tensor, assessment: Assessment) -> Tensor:
-    """Order by group, then sound before collapsed, then by falling value."""
+def _ranked(pair: Tensor, assessment: Assessment) -> Tensor:
+    """Order by pair, then sound before collapsed before failed, then by falling value."""
     order = assessment.value.argsort(descending=True, stable=True)
-    unsound = assessment.collapsed.long() + 2 * ~assessment.value.isfinite()
-    return order[(4 * group + unsound)[order].argsort(stable=True)]
+    key = 2 * (2 * pair + ~assessment.value.isfinite()) + assessment.collapsed
+    return order[key[order].argsort(stable=True)]
 
 
-def winners(group: Tensor, assessment: Assessment) -> Tensor:
-    """Index of each group's best candidate, in the order of the groups."""
-    order = _ranked(group, assessment)
-    ordered = group[order]
+def winners(pair: Tensor, assessment: Assessment) -> Tensor:
+    """Index of each pair's best candidate, in the order of the pairs."""
+    order = _ranked(pair, assessment)
+    ordered = pair[order]
     return order[ordered.diff(prepend=ordered[:1] - 1) > 0]
 
 
-def finalists(
-    group: Tensor, theta: Tensor, assessment: Assessment, count: int, margin: Tensor
-) -> Tensor:
-    """Index of up to ``count`` distinct candidates a group, within ``margin`` of its best."""
-    order = _ranked(group, assessment)
-    group, theta, value = group[order], theta[order], assessment.value[order]
-    leader = torch.searchsorted(group, group)
-    position = torch.arange(len(order), device=order.device)
-
+def _repeats_a_better_one(theta: Tensor, value: Tensor, leader: Tensor) -> Tensor:
+    """Mark the ranked candidates that are the same optimum as one just above them."""
+    position = torch.arange(len(value), device=value.device)
+    above = position[:, None] - torch.arange(1, tuning.RIVALS_COMPARED + 1, device=value.device)
+    rival = above.clamp_min(0)
     unit = theta[:, SCALE].exp().amax(-1, keepdim=True)
     loc, weights = theta[:, LOC].sort().values, theta[:, WEIGHT].exp().sort().values
-    above = position[:, None] - torch.arange(1, _COMPARED + 1, device=order.device)
-    rival = above.clamp_min(0)
-    same = (above >= leader[:, None]) & ((value[rival] - value[:, None]).abs() < 0.3)
-    same &= (loc[rival] - loc[:, None]).abs().amax(-1) < 0.04 * unit
-    same &= (weights[rival] - weights[:, None]).abs().amax(-1) < 0.1
+    same = (above >= leader[:, None]) & ((value[rival] - value[:, None]).abs() < tuning.SAME_VALUE)
+    same &= (loc[rival] - loc[:, None]).abs().amax(-1) < tuning.SAME_LOCATION * unit
+    same &= (weights[rival] - weights[:, None]).abs().amax(-1) < tuning.SAME_WEIGHT
+    return same.any(-1)
 
-    collapsed = assessment.collapsed[order]
-    close = (value >= value[leader] - margin[order]) & (collapsed == collapsed[leader])
-    eligible = (close & ~same.any(-1)) | (position == leader)
-    seen = eligible.cumsum(0)
-    # A thin core may yet collapse on finer points, so the best solid candidate always goes on.
-    core = assessment.core[order]
+
+def _best_solid(ranked: Assessment, leader: Tensor) -> Tensor:
+    """Mark each pair's best candidate whose core is too thick to collapse on finer points."""
+    core = ranked.core
     thickest = torch.zeros_like(core).scatter_reduce_(0, leader, core, "amax")[leader]
-    solid = ((core >= (thickest / 2).clamp_max(_SOLID)) & ~collapsed).long()
+    solid = ((core >= (thickest / 2).clamp_max(tuning.SOLID_CORE)) & ~ranked.collapsed).long()
     before = solid.cumsum(0) - solid
-    reserve = (solid > 0) & (before == before[leader])
-    return order[(eligible & (seen - seen[leader] < count)) | reserve]
+    return (solid > 0) & (before == before[leader])
+
+
+def finalists(
+    pair: Tensor, theta: Tensor, assessment: Assessment, count: int, margin: Tensor
+) -> Tensor:
+    """Index of up to ``count`` distinct candidates a pair within ``margin``, and of a solid one."""
+    order = _ranked(pair, assessment)
+    pair, ranked = pair[order], assessment.take(order)
+    leader = torch.searchsorted(pair, pair)
+    close = ranked.value >= ranked.value[leader] - margin[order]
+    close &= ranked.collapsed == ranked.collapsed[leader]
+    eligible = close & ~_repeats_a_better_one(theta[order], ranked.value, leader)
+    eligible |= torch.arange(len(order), device=order.device) == leader
+    seen = eligible.cumsum(0)
+    return order[(eligible & (seen - seen[leader] < count)) | _best_solid(ranked, leader)]

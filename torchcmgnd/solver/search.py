@@ -1,100 +1,132 @@
 """The accelerated method: search on a summary, refine on finer ones, finish on the data."""
 
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..model.relabelling import nesting
-from . import cusps, ecm
+from . import cusps, ecm, tuning
+from .ascent import Ascent, ascend
 from .exploration import climb_briefly, starting_problems
-from .newton import Ascent, maximize
-from .objective import Objective, Problems
-from .points import Points, single_precision, summary
+from .objective import Objective
+from .points import Points, summary
+from .problems import Problems
 from .ranking import finalists
 from .solution import Solution
+from .tuning import Climb, Shortlist
 
 
 class Search:
-    """The stages of the accelerated method, for one batch of series."""
+    """The stages of the accelerated method, for one batch of series.
 
-    def __init__(self, objective: Objective, data: Points, tol: float, max_iter: int) -> None:
-        self.objective, self.data, self.tol, self.max_iter = objective, data, tol, max_iter
-        self.coarse = summary(data, 16 * max(2, objective.k))
-        self.fine = summary(data, 160)
-        # A summary's error in the log-likelihood grows with the sample.
-        self.error = (data.w.sum(-1) / 4000).clamp_min(1).float()
-        self.climb = partial(maximize, objective, max_iter=max_iter)
+    ``precision`` is the dtype of the summaries, on which the starts are compared.
+    """
 
-    def run(self, n_starts: int | None, seed: int, init: Problems | None) -> Solution:
-        """Find each model's best optimum. ``init`` replaces the starts unless any are asked for."""
+    def __init__(
+        self, objective: Objective, data: Points, tol: float, max_iter: int, precision: torch.dtype
+    ) -> None:
+        self.objective, self.space, self.data = objective, objective.space, data
+        self.tol, self.max_iter, self.precision = tol, max_iter, precision
+        coarse_runs = tuning.COARSE_RUNS_PER_COMPONENT * max(2, self.space.k)
+        self.coarse = summary(data, coarse_runs, precision)
+        self.fine = summary(data, tuning.FINE_RUNS, precision)
+        self.error = (data.w.sum(-1) / tuning.SAMPLE_OF_UNIT_MARGIN).clamp_min(1).to(precision)
+        self.ascend = partial(ascend, objective, max_iter=max_iter)
+
+    def run(
+        self, n_starts: int | None, seed: int, init: Problems | None, floor: Problems | None
+    ) -> Solution:
+        """Find each model's best optimum, which is never below ``init`` or ``floor``.
+
+        ``init`` replaces the starts unless any are asked for.
+        """
         objective, seeds = self.objective, []
         if init is None or n_starts:
             starts = starting_problems(objective, self.coarse, n_starts, seed, self.max_iter)
             ends = climb_briefly(objective, starts, self.coarse, self.max_iter)
-            seeds.append(ends.take(self._finalists(ends, self.coarse, count=6, margin=3.0)))
-        if init is not None:
-            seeds.append(init.at(init.theta.float()))
+            seeds.append(ends.take(self._finalists(ends, self.coarse, tuning.AFTER_EXPLORING)))
+        given = [problems for problems in (init, floor) if problems is not None]
+        seeds += [problems.at(problems.theta.to(self.precision)) for problems in given]
         solution = self._finish(self._refine(Problems.join(*seeds)))
-        solution = (
-            self._rescue(solution, starts) if init is None else self._at_least(solution, init)
-        )
+        if init is None:
+            solution = self._rescue(solution, starts)
+        for problems in given:
+            solution = self._at_least(solution, problems)
         return self._respect_nesting(solution)
 
     def _refine(self, problems: Problems) -> Problems:
         """Climb on the fine summary, and move locations across the cusps that it resolves."""
         objective, fine = self.objective, self.fine
-        ascent = self.climb(problems, fine, problems.series, tol=0.01, max_steps=3 * objective.k)
-        ascent = ascent.take(self._finalists(ascent.problems, fine, count=3, margin=1.5))
-        rows = ascent.problems.series
-        for offsets in (range(-12, 13, 2), range(-1, 2)):
-            ascent = cusps.relocate(objective, ascent, fine, rows, offsets)
-        pinned, excess = cusps.pins(objective, ascent.problems), ascent.curvature.excess
-        problems = self.climb(
-            ascent.problems, fine, rows, tol=0.01, max_steps=3, pinned=pinned, excess=excess
+        ascent = self.ascend(problems, fine, tuning.refining(self.space.k))
+        ascent = ascent.take(self._finalists(ascent.problems, fine, tuning.AFTER_REFINING))
+        for offsets in tuning.CUSPS_ON_THE_FINE_SUMMARY:
+            ascent = cusps.relocate(objective, ascent, fine, offsets)
+        problems = self.ascend(
+            ascent.problems,
+            fine,
+            tuning.BESIDE_FINE_CUSPS,
+            pinned=cusps.pins(objective, ascent.problems),
+            excess=ascent.derivatives.excess,
         ).problems
-        return problems.take(self._finalists(problems, fine, count=2, margin=0.5))
+        return problems.take(self._finalists(problems, fine, tuning.AFTER_FINE_CUSPS))
 
     def _finish(self, problems: Problems) -> Solution:
         """Settle on summaries that are exact near the locations, then on the data."""
-        objective = self.objective
-        close = cusps.close_up(objective, problems, self.data, bins=48)
-        rough, rows = single_precision(close), torch.arange(len(close.x), device=objective.device)
-        ascent = self.climb(problems, rough, rows, tol=3e-3, max_steps=2)
-        for offsets in (range(-24, 25, 4), range(-3, 4)):
-            ascent = cusps.relocate(objective, ascent, rough, rows, offsets)
+        objective, close = self.objective, cusps.close_up(self.objective, problems, self.data)
+        rough, rows = close.to(self.precision), torch.arange(problems.size, device=close.x.device)
+        ascent = self.ascend(problems, rough, tuning.ONTO_THE_CLOSE_UP, rows=rows)
+        for offsets in tuning.CUSPS_ON_THE_CLOSE_UP:
+            ascent = cusps.relocate(objective, ascent, rough, offsets, rows)
         problems = self._exact(ascent.problems)
-        pinned = cusps.pins(objective, problems)
-        ascent = self.climb(problems, close, rows, tol=self.tol / 2, max_steps=14, pinned=pinned)
-        ascent = ascent.take(self._finalists(ascent.problems, close, 1, 0.0, rows))
-        ascent = self._on_data(ascent.problems, excess=ascent.curvature.excess)
-        return self._assessed(ascent).best(objective)
+        climb = Climb(self.tol / 2, tuning.STEPS_ON_THE_CLOSE_UP)
+        ascent = self.ascend(
+            problems, close, climb, rows=rows, pinned=cusps.pins(objective, problems)
+        )
+        ascent = ascent.take(self._finalists(ascent.problems, close, tuning.THE_WINNER, rows))
+        ascent = self._on_data(ascent.problems, Climb(self.tol), ascent.derivatives.excess)
+        return self._past_stalls(self._assessed(ascent)).best(self.space)
+
+    def _past_stalls(self, solution: Solution) -> Solution:
+        """Free the climbs that stopped short of an optimum by conditional steps, and go on."""
+        for _ in range(tuning.RESTARTS_AFTER_A_STALL):
+            sound = solution.assessment.value.isfinite() & ~solution.assessment.collapsed
+            stalled = sound & ~solution.converged & (solution.problems.n_iter < self.max_iter)
+            index = stalled.nonzero()[:, 0]
+            if len(index) == 0:
+                break
+            problems = self._swept(solution.problems.take(index), tuning.SWEEPS_AFTER_A_STALL)
+            again = self._assessed(self._on_data(self._exact(problems), Climb(self.tol)))
+            solution = again.best(self.space, solution.take((~stalled).nonzero()[:, 0]))
+        return solution
 
     def _rescue(self, solution: Solution, starts: Problems) -> Solution:
         """Where every finalist collapsed, start again with short steps on the exact data."""
-        objective = self.objective
-        collapsed = solution.assessment.collapsed[objective.group(starts)]
+        collapsed = solution.assessment.collapsed[self.space.pair(starts)]
         problems = starts.take(collapsed.nonzero()[:, 0])
-        if len(problems.series) == 0:
+        if problems.size == 0:
             return solution
-        problems = self._exact(problems.take(self._finalists(problems, self.coarse, 4, torch.inf)))
-        for _ in range(4):
-            problems = problems.at(ecm.sweep(objective, problems, self.data)[0])
-        ascent = self._on_data(problems, damping=1.0, guarded=True)
-        moved = cusps.relocate(objective, ascent, self.data, problems.series, range(-8, 9))
-        again = self._on_data(self._exact(moved.problems), damping=0.1, guarded=True)
-        return solution.best(objective, self._assessed(ascent), self._assessed(again))
+        problems = problems.take(self._finalists(problems, self.coarse, tuning.TO_RESCUE))
+        problems = self._swept(self._exact(problems), tuning.RESCUE_SWEEPS)
+        careful = Climb(self.tol, damping=tuning.RESCUE_DAMPING, guarded=True)
+        ascent = self._on_data(problems, careful)
+        moved = cusps.relocate(self.objective, ascent, self.data, tuning.CUSPS_ON_THE_DATA).problems
+        again = self._on_data(
+            self._exact(moved), careful._replace(damping=tuning.EXPLORING_DAMPING)
+        )
+        return solution.best(self.space, self._assessed(ascent), self._assessed(again))
 
     def _respect_nesting(self, solution: Solution) -> Solution:
         """Restart any model that ended below one of its special cases, from that case's optimum."""
-        objective, n_models = self.objective, len(self.objective.models)
-        orders = objective.tensor(nesting(objective.models))
-        for _ in range(min(n_models - 1, 3 * objective.k)):
+        space, n_models = self.space, len(self.space.models)
+        if n_models == 1:
+            return solution
+        orders = space.tensor(nesting(space.models))
+        for _ in range(min(n_models - 1, tuning.NESTING_ROUNDS_PER_COMPONENT * space.k)):
             before = solution.assessment
             value = before.value.masked_fill(before.collapsed, -torch.inf).view(-1, n_models)
             best, inner = torch.where(orders[..., 0] >= 0, value[:, None], -torch.inf).max(-1)
-            series, model = (best > value + 2e-3).nonzero().unbind(1)
+            series, model = (best > value + 2 * tuning.BEHIND_A_FLOOR).nonzero().unbind(1)
             if len(series) == 0:
                 break
             inner = inner[series, model]
@@ -107,41 +139,39 @@ class Search:
 
     def _at_least(self, solution: Solution, floor: Problems) -> Solution:
         """Climb from ``floor`` wherever the solution is behind it."""
-        objective, group = self.objective, self.objective.group(floor)
-        own, other = solution.assessment, objective.assess(floor.theta, self.data, floor.series)
-        behind = (other.value > own.value[group] + 1e-3) | own.collapsed[group]
+        own = solution.assessment.take(self.space.pair(floor))
+        other = self.objective.assess(floor, self.data)
+        behind = (other.value > own.value + tuning.BEHIND_A_FLOOR) | own.collapsed
         index = (behind & ~other.collapsed).nonzero()[:, 0]
         if len(index) == 0:
             return solution
-        climbed = self._assessed(self._on_data(floor.take(index), guarded=True))
-        if objective.penalty:
+        climbed = self._assessed(self._on_data(floor.take(index), Climb(self.tol, guarded=True)))
+        if self.objective.penalties.shape:
             # Only plain maximum likelihood puts the brink of a collapse above a sound optimum.
             climbed.assessment.core.masked_fill_(climbed.blocked, 0)
-        return solution.best(objective, climbed)
+        return solution.best(self.space, climbed)
 
     def _finalists(
-        self,
-        problems: Problems,
-        points: Points,
-        count: int,
-        margin: float,
-        rows: Tensor | None = None,
+        self, problems: Problems, points: Points, shortlist: Shortlist, rows: Tensor | None = None
     ) -> Tensor:
-        rows = problems.series if rows is None else rows
-        assessment = self.objective.assess(problems.theta, points, rows)
-        margins = margin * self.error[problems.series]
-        return finalists(self.objective.group(problems), problems.theta, assessment, count, margins)
+        assessment = self.objective.assess(problems, points, rows)
+        pair, margins = self.space.pair(problems), shortlist.margin * self.error[problems.series]
+        return finalists(pair, problems.theta, assessment, shortlist.size, margins)
 
     def _exact(self, problems: Problems) -> Problems:
         """Restore the data's precision, in fixed values and in locations that sit on a cusp."""
-        problems = self.objective.project(problems.at(problems.theta.to(self.data.x.dtype)))
+        problems = self.space.project(problems.at(problems.theta.to(self.data.x.dtype)))
         return cusps.snap(self.objective, problems, self.data)
 
-    def _on_data(self, problems: Problems, **options: Any) -> Ascent:
+    def _swept(self, problems: Problems, count: int) -> Problems:
+        for _ in range(count):
+            problems = ecm.sweep(self.objective, problems, self.data).problems
+        return problems
+
+    def _on_data(self, problems: Problems, climb: Climb, excess: Tensor | None = None) -> Ascent:
         pinned = cusps.pins(self.objective, problems)
-        return self.climb(
-            problems, self.data, problems.series, tol=self.tol, pinned=pinned, **options
-        )
+        return self.ascend(problems, self.data, climb, pinned=pinned, excess=excess)
 
     def _assessed(self, ascent: Ascent) -> Solution:
-        return Solution.assess(self.objective, self.data, *ascent[:3])
+        assessment = self.objective.assess(ascent.problems, self.data)
+        return Solution(ascent.problems, ascent.converged, ascent.blocked, assessment)

@@ -1,36 +1,47 @@
-"""Turns starts into problems: each model takes them in the component orders that suit its ties."""
+"""Turns starts into problems: each model takes them in the component orders that suit it."""
 
 from collections.abc import Iterator
 from itertools import islice
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.relabelling import placements
-from .objective import Objective, Problems
+from ..model.relabelling import component_orders, placements
+from .objective import Objective
 from .points import Points
+from .problems import Problems
 
 
 def stacked(starts: Iterator[Tensor], count: int) -> Tensor:
-    """Take the first starts, as (series, count, 4, K)."""
+    """Take the first starts, as (series, count, R, K)."""
     return torch.stack(list(islice(starts, count)), 1)
 
 
 def as_problems(objective: Objective, model: int, starts: Tensor) -> Problems:
-    """Project ``starts`` of shape (series, C, 4, K) on one model."""
+    """Project ``starts`` of shape (series, C, R, K) on one model."""
     series = torch.arange(len(starts), device=starts.device).repeat_interleave(starts.shape[1])
-    counters = torch.full_like(series, model), torch.zeros_like(series)
-    return objective.project(Problems(starts.flatten(0, 1), series, *counters))
+    problems = Problems.new(starts.flatten(0, 1), series, torch.full_like(series, model))
+    return objective.space.project(problems)
+
+
+def orders_for(objective: Objective, model: int) -> np.ndarray:
+    """List the orders of components that a model tells apart; a prior may tell them all apart."""
+    if objective.penalties.log_prior is not None:
+        return np.array(component_orders(objective.space.k))
+    return placements(objective.space.models[model])
 
 
 def placed(objective: Objective, model: int, starts: Tensor, points: Points, keep: int) -> Problems:
     """Try every order of each start's components, and keep the ``keep`` likeliest."""
-    orders = objective.tensor(placements(objective.models[model]))
-    n_series, count, _, k = starts.shape
-    problems = as_problems(objective, model, starts[..., orders].movedim(3, 2).flatten(1, 2))
-    if len(orders) <= keep:
-        return problems
-    theta = problems.theta.view(n_series * count, len(orders), 4, k)
-    best = objective.values(theta, points, problems.series[:: len(orders)]).topk(keep).indices
-    first = len(orders) * torch.arange(len(best), device=best.device)
-    return problems.take((first[:, None] + best).flatten())
+    orders = orders_for(objective, model)
+    ways = len(orders)
+    if ways > 1:
+        starts = starts[..., objective.space.tensor(orders)].movedim(3, 2).flatten(1, 2)
+    problems = as_problems(objective, model, starts)
+    if ways > keep:
+        trials = problems.theta.view(-1, ways, *objective.space.shape)
+        best = objective.values(trials, problems.series[::ways], points).topk(keep).indices
+        first = ways * torch.arange(len(best), device=best.device)
+        problems = problems.take((first[:, None] + best).flatten())
+    return objective.recorded(problems)

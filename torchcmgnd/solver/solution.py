@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .objective import Assessment, Objective, Problems
-from .points import Points
+from .objective import Assessment
+from .problems import Problems
 from .ranking import winners
+from .space import Space
 
 
 class Solution(NamedTuple):
@@ -18,26 +19,21 @@ class Solution(NamedTuple):
     blocked: Tensor  # stopped on the brink of a collapse
     assessment: Assessment
 
-    @classmethod
-    def assess(
-        cls,
-        objective: Objective,
-        data: Points,
-        problems: Problems,
-        converged: Tensor,
-        blocked: Tensor,
-    ) -> "Solution":
-        return cls(
-            problems, converged, blocked, objective.assess(problems.theta, data, problems.series)
+    def take(self, index: Tensor) -> "Solution":
+        return Solution(
+            self.problems.take(index),
+            self.converged[index],
+            self.blocked[index],
+            self.assessment.take(index),
         )
 
-    def best(self, objective: Objective, *others: "Solution") -> "Solution":
+    def best(self, space: Space, *others: "Solution") -> "Solution":
         """Keep one candidate for each series and model; the earlier one wins a draw."""
-        problems = self.problems.join(*(s.problems for s in others))
-        columns = zip(
-            *((s.converged, s.blocked, *s.assessment) for s in (self, *others)), strict=True
+        everyone = (self, *others)
+        joined = Solution(
+            self.problems.join(*(other.problems for other in others)),
+            torch.cat([one.converged for one in everyone]),
+            torch.cat([one.blocked for one in everyone]),
+            Assessment(*map(torch.cat, zip(*(one.assessment for one in everyone), strict=True))),
         )
-        converged, blocked, *assessment = (torch.cat(column) for column in columns)
-        index = winners(objective.group(problems), Assessment(*assessment))
-        kept = Assessment(*(t[index] for t in assessment))
-        return Solution(problems.take(index), converged[index], blocked[index], kept)
+        return joined.take(winners(space.pair(joined.problems), joined.assessment))

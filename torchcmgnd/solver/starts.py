@@ -7,75 +7,139 @@ import itertools
 import math
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..model.family import Family, domain
+from ..model.family import Family
 from ..model.index_map import IndexMap
+from ..model.parameters import FIRST_SHAPE, LOC, SCALE, table_of
+from . import tuning
 from .points import Points, positions, widest_gaps
 
-_LIGHT, _TYPICAL, _HEAVY = 0.0, 1.0, 2.0
+# Tails are positions along a family's three start shapes. A width is half an interquartile range.
+LIGHT, TYPICAL, HEAVY = 0.0, 1.0, 2.0
+
+
+class _Concentric(NamedTuple):
+    """Components about one centre, whose weights, widths and tails change from first to last."""
+
+    last_weight: float  # if there are two
+    widening: float
+    first_tails: float
+    last_tails: float
+
+
+_CONCENTRIC = (
+    _Concentric(0.15, 2.2, TYPICAL, HEAVY),  # calm days and stormy ones
+    _Concentric(0.6, 1.8, HEAVY, LIGHT),  # a peak on broad shoulders
+    _Concentric(0.02, 8.0, TYPICAL, LIGHT),  # a few outliers
+    _Concentric(0.4, 1.8, LIGHT, TYPICAL),  # two similar regimes
+)
+_RANDOM_LAST_WEIGHT, _RANDOM_LOG_WIDENING = (0.03, 0.9), (0.2, 2.5)
+_BULK_WIDTH = 0.6  # of a standardised series with somewhat heavy tails
+_APART = 0.02  # concentric locations differ by this much, so that they can part
+
+# Quantile levels for a small component, in an order that fills the range evenly.
+_OFF_CENTRE = (0.27, 0.73, 0.13, 0.87, 0.2, 0.8, 0.35, 0.65, 0.08, 0.92, 0.42, 0.58, 0.04, 0.96)
+_SHARE_OF_THE_TAIL, _LEAST_SHARE = 0.45, 0.03  # what it takes of the data beyond its level
+_WIDTH_BESIDE, _WIDTH_OFF_CENTRE = 0.55, 0.8  # of the rest of the bulk, and its own
+_RANDOM_LEVEL = (0.01, 0.99)
+
+_LLOYD_STEPS = 10
+_WIDTH_PER_MEAN_DEVIATION = 0.8  # between the Laplace's 0.69 and the normal's 0.85
+_WIDTH_OF_A_LONE_POINT = 0.3
+_LEAST_START_WEIGHT = 1e-3
+_CLUSTER_TAILS = (0.5, 0.8)  # of the first and last cluster: unequal, so that ties can't merge them
+_SHORTEST_SEGMENT = 4  # points
+_RESOLUTION = {torch.float32: 1e-6, torch.float64: 1e-14}  # a narrower cluster is a single value
+
+
+class _Standard(NamedTuple):
+    """A family's standard member at its three starts."""
+
+    shapes: np.ndarray  # (shapes, 3) as coordinates of theta
+    log_width: np.ndarray  # (3,)
+    median: np.ndarray  # (3,) in widths
 
 
 @lru_cache(maxsize=64)
-def _half_widths(family: Family) -> np.ndarray:
-    """Half the interquartile range of the family's standard member at its three start shapes."""
-    nu = torch.tensor(domain(family).starts, dtype=torch.float32, device="cpu")
-    component = family.component(torch.zeros_like(nu), torch.ones_like(nu), nu)
-    return ((component.icdf(0.75) - component.icdf(0.25)) / 2).numpy().astype(float)
+def _standard(family: Family) -> _Standard:
+    table, zero = table_of(family), torch.zeros(3, dtype=torch.float64, device="cpu")
+    starts = {table.rows[row]: shape.starts for row, shape in table.shapes.items()}
+    component = family.component(zero, zero + 1, *map(zero.new_tensor, starts.values()))
+    low, median, high = component.icdf(zero.new_tensor([[0.25], [0.5], [0.75]])).detach().numpy()
+    shapes = [[row.coordinate(value) for value in values] for row, values in starts.items()]
+    width = (high - low) / 2
+    return _Standard(np.reshape(shapes, (-1, 3)), np.log(width), median / width)
+
+
+def components_like(
+    family: Family, weights: Tensor, median: Tensor, width: Tensor, tails: np.ndarray
+) -> Tensor:
+    """Return theta (..., R, K) for components with these medians, widths and tails (K,)."""
+    standard = _standard(family)
+    curves = (standard.log_width, standard.median, *standard.shapes)
+    at_tails = [np.interp(tails, (LIGHT, TYPICAL, HEAVY), curve) for curve in curves]
+    log_width, offset, *shapes = median.new_tensor(np.array(at_tails))
+    rows = weights.log().log_softmax(-1), median - offset * width, width.log() - log_width, *shapes
+    return torch.stack(torch.broadcast_tensors(*rows), -2)
 
 
 def default_count(model: IndexMap) -> int:
     """Give more starts to models with more freedom, which have more optima."""
-    k = model.n_components
-    loc, scale, nu = (len(set(groups)) > 1 for groups in model.groups)
-    if k == 1:
-        return 2
-    return (8 + 10 * (scale and nu) if loc else 2 + 2 * (scale and nu)) + 4 * (k - 2)
+    if model.n_components == 1:
+        return tuning.STARTS_OF_ONE_COMPONENT
+    differs = [any(groups) for groups in model.groups]
+    scales_and_shapes = differs[SCALE] and any(differs[FIRST_SHAPE:])
+    if differs[LOC]:
+        count = tuning.STARTS_WITH_OWN_LOCATIONS
+        count += scales_and_shapes * tuning.MORE_WITH_OWN_SCALES_AND_SHAPES
+    else:
+        count = tuning.STARTS_WITH_ONE_LOCATION
+        count += scales_and_shapes * tuning.MORE_WITH_ONE_LOCATION_AND_OWN_SCALES_AND_SHAPES
+    return count + tuning.STARTS_PER_FURTHER_COMPONENT * (model.n_components - 2)
 
 
 class Starts:
-    """Makes starts of shape (series, 4, K) from a summary of each series."""
+    """Makes starts of shape (series, R, K) from a summary of each series."""
 
     def __init__(self, family: Family, k: int, points: Points, seed: int) -> None:
         self.family, self.k, self.points, self.seed = family, k, points, seed
+        self.x, self.w, self.resolution = points.x, points.w, _RESOLUTION[points.x.dtype]
         self.ramp = np.linspace(0, 1, k) if k > 1 else np.zeros(1)
 
     def _tensor(self, values: object) -> Tensor:
-        return self.points.x.new_tensor(np.asarray(values, dtype=float))
+        return self.x.new_tensor(np.asarray(values, dtype=float))
 
-    def _theta(self, weights: Tensor, loc: Tensor, spread: Tensor, tails: np.ndarray) -> Tensor:
-        """``spread`` is half an interquartile range; ``tails`` runs from light to heavy."""
-        nu = np.interp(tails, range(3), np.log(domain(self.family).starts))
-        unit = np.interp(tails, range(3), np.log(_half_widths(self.family)))
-        rows = (
-            weights.log().log_softmax(-1),
-            loc,
-            spread.log() - self._tensor(unit),
-            self._tensor(nu),
-        )
-        return torch.stack([t.expand(len(self.points.x), self.k) for t in rows], 1)
+    def _theta(self, weights: Tensor, median: Tensor, width: Tensor, tails: np.ndarray) -> Tensor:
+        return components_like(self.family, weights, median.expand(len(self.x), -1), width, tails)
+
+    def _quantiles(self, levels: object) -> Tensor:
+        index = positions(self.w, self._tensor(levels)).clamp_max(self.x.shape[1] - 1)
+        return self.x.gather(1, index)
 
     def _from_labels(self, labels: Tensor, tails: np.ndarray) -> Tensor:
-        x, w = self.points[:2]
-        member = w[:, None] * (labels[:, None] == torch.arange(self.k, device=x.device)[:, None])
-        mass = member.sum(-1).clamp_min(1e-6)
-        loc = (member * x[:, None]).sum(-1) / mass
-        spread = 0.8 * (member * (x[:, None] - loc[..., None]).abs()).sum(-1) / mass
-        weights = (mass / mass.sum(-1, keepdim=True)).clamp_min(1e-3)
-        return self._theta(weights, loc, torch.where(spread > 1e-6, spread, 0.3), tails)
+        x, components = self.x[:, None], torch.arange(self.k, device=labels.device)
+        member = self.w[:, None] * (labels[:, None] == components[:, None])
+        mass = member.sum(-1).clamp_min(self.resolution)
+        mean = (member * x).sum(-1) / mass
+        width = _WIDTH_PER_MEAN_DEVIATION * (member * (x - mean[..., None]).abs()).sum(-1) / mass
+        width = torch.where(width > self.resolution, width, _WIDTH_OF_A_LONE_POINT)
+        weights = (mass / mass.sum(-1, keepdim=True)).clamp_min(_LEAST_START_WEIGHT)
+        return self._theta(weights, mean, width, tails)
 
     def _from_cuts(self, cuts: Tensor) -> Tensor:
-        index = torch.arange(self.points.x.shape[1], device=cuts.device)
-        return self._from_labels((index[:, None] >= cuts[:, None]).sum(-1), 0.5 + 0.3 * self.ramp)
+        index = torch.arange(self.x.shape[1], device=cuts.device)
+        tails = np.interp(self.ramp, (0, 1), _CLUSTER_TAILS)
+        return self._from_labels((index[:, None] >= cuts[:, None]).sum(-1), tails)
 
     def k_means(self, levels: np.ndarray, tails: np.ndarray) -> Tensor:
         """Run Lloyd's algorithm from centres at the given quantile levels."""
-        x, w = self.points[:2]
-        centres = x.gather(1, positions(w, self._tensor(levels)).clamp_max(x.shape[1] - 1))
-        for _ in range(10):
+        x, w, centres = self.x, self.w, self._quantiles(levels)
+        for _ in range(_LLOYD_STEPS):
             labels = (x[..., None] > (centres[:, None, 1:] + centres[:, None, :-1]) / 2).sum(-1)
             mass, total = (torch.zeros_like(centres).scatter_add_(1, labels, t) for t in (w, w * x))
             centres = torch.where(mass > 0, total / mass, centres)
@@ -83,12 +147,13 @@ class Starts:
 
     def segments(self) -> Tensor:
         """Cut into the K runs, each of its own width, that are likeliest as normal clusters."""
-        x, w = self.points[:2]
+        x, w = self.x, self.w
         offset, inside = x[:, None] - x[..., None], w[:, None].expand(-1, x.shape[1], -1).triu()
         mass = inside.cumsum(-1)
         mean, square = ((inside * t).cumsum(-1) / mass for t in (offset, offset * offset))
-        gain = mass * (mass.log() - (square - mean * mean).clamp_min(1e-14).log() / 2)
-        gain = torch.where((inside > 0).cumsum(-1) >= 4, gain, -1e30)  # [first, last] of a run
+        variance = (square - mean * mean).clamp_min((self.resolution / 10) ** 2)
+        gain = mass * (mass.log() - variance.log() / 2)  # of each run, by its first and last point
+        gain = torch.where((inside > 0).cumsum(-1) >= _SHORTEST_SEGMENT, gain, -torch.inf)
         best, choices = gain[:, 0], []
         for _ in range(self.k - 1):
             best, previous_last = (best[:, :-1, None] + gain[:, 1:]).max(1)
@@ -98,44 +163,44 @@ class Starts:
             cuts.append(previous_last.gather(1, cuts[-1] - 1) + 1)
         return self._from_cuts(torch.cat(cuts, -1)[:, 1:])
 
-    def concentric(self, last_weight: float, widening: float, tails: tuple[float, float]) -> Tensor:
-        """Share a centre, with weights, widths and tails that change from first to last."""
-        weights = (last_weight / (1 - last_weight)) ** self.ramp
+    def concentric(self, design: _Concentric) -> Tensor:
+        """Share a centre."""
+        weights = (design.last_weight / (1 - design.last_weight)) ** self.ramp
         weights /= weights.sum()
-        spread = 0.6 * widening ** (self.ramp - weights @ self.ramp)
-        loc = 0.02 * (weights @ self.ramp - self.ramp)
-        shapes = np.interp(self.ramp, (0, 1), tails)
-        return self._theta(self._tensor(weights), self._tensor(loc), self._tensor(spread), shapes)
+        position = self.ramp - weights @ self.ramp
+        rows = weights, -_APART * position, _BULK_WIDTH * design.widening**position
+        tails = np.interp(self.ramp, (0, 1), (design.first_tails, design.last_tails))
+        return self._theta(*self._tensor(rows), tails)  # type: ignore[call-arg, arg-type]
 
     def off_centre(self, level: float) -> Tensor:
         """Set a small heavy-tailed component at a quantile, beside a bulk of the others."""
-        x, w = self.points[:2]
-        share = 0.45 * min(level, 1 - level) + 0.03
-        bulk = self.k - 1
-        weights = [*[(1 - share) / bulk] * bulk, share]
-        at = x.gather(1, positions(w, self._tensor([level])).clamp_max(x.shape[1] - 1))
-        loc = at * self._tensor([*[-share] * bulk, 1.0])
-        spread = [*0.55 * 2.0 ** (np.arange(bulk) - (bulk - 1) / 2), 0.8]
-        tails = np.array([*[_TYPICAL] * bulk, _HEAVY])
-        return self._theta(self._tensor(weights), loc, self._tensor(spread), tails)
+        share, bulk = _SHARE_OF_THE_TAIL * min(level, 1 - level) + _LEAST_SHARE, self.k - 1
+        weights, shifts, widths = self._tensor(
+            [
+                [*[(1 - share) / bulk] * bulk, share],
+                [*[-share] * bulk, 1.0],
+                [*_WIDTH_BESIDE * 2.0 ** (np.arange(bulk) - (bulk - 1) / 2), _WIDTH_OFF_CENTRE],
+            ]
+        )
+        tails = np.array([*[TYPICAL] * bulk, HEAVY])
+        return self._theta(weights, self._quantiles([level]) * shifts, widths, tails)
 
     def overlapping(self) -> Iterator[Tensor]:
         """Yield starts for components that share a centre."""
-        yield self.concentric(0.15, 2.2, (_TYPICAL, _HEAVY))
-        yield self.concentric(0.6, 1.8, (_HEAVY, _LIGHT))
-        yield self.concentric(0.02, 8.0, (_TYPICAL, _LIGHT))
-        yield self.concentric(0.4, 1.8, (_LIGHT, _TYPICAL))
+        yield from map(self.concentric, _CONCENTRIC)
         rng = np.random.default_rng([self.seed, 0])
         while True:
-            weight, widening = rng.uniform(0.03, 0.9), math.exp(rng.uniform(0.2, 2.5))
-            yield self.concentric(weight, widening, (rng.uniform(0, 2), rng.uniform(0, 2)))
+            weight = rng.uniform(*_RANDOM_LAST_WEIGHT)
+            widening = math.exp(rng.uniform(*_RANDOM_LOG_WIDENING))
+            yield self.concentric(_Concentric(weight, widening, *rng.uniform(LIGHT, HEAVY, 2)))
 
     def clustered(self) -> Iterator[Tensor]:
         """Yield k-means starts: from evenly spaced quantiles, then from random ones."""
-        yield self.k_means((np.arange(self.k) + 0.5) / self.k, 0.5 + self.ramp)
+        yield self.k_means((np.arange(self.k) + 0.5) / self.k, (LIGHT + TYPICAL) / 2 + self.ramp)
         rng = np.random.default_rng([self.seed, 1])
         while True:
-            yield self.k_means(np.sort(rng.uniform(0.01, 0.99, self.k)), rng.uniform(0, 2, self.k))
+            levels = np.sort(rng.uniform(*_RANDOM_LEVEL, self.k))
+            yield self.k_means(levels, rng.uniform(LIGHT, HEAVY, self.k))
 
     def general(self) -> Iterator[Tensor]:
         """Yield starts of every kind, those most often useful first."""
@@ -146,13 +211,12 @@ class Starts:
             yield from overlapping
         yield next(clustered)
         yield self._from_cuts(widest_gaps(self.points, self.k - 1))
-        # Quantile levels in an order that fills the range evenly, however many are taken.
-        first = (0.27, 0.73, 0.13, 0.87, 0.2, 0.8, 0.35, 0.65, 0.08, 0.92, 0.42, 0.58, 0.04, 0.96)
         rng = np.random.default_rng([self.seed, 2])
         for i in itertools.count():
-            yield self.off_centre(first[i] if i < len(first) else rng.uniform(0.01, 0.99))
+            listed = i < len(_OFF_CENTRE)
+            yield self.off_centre(_OFF_CENTRE[i] if listed else rng.uniform(*_RANDOM_LEVEL))
             if i % 4 == 3 and i > 3:
                 yield next(overlapping)
                 yield next(overlapping)
-            if (self.k > 2 and i % 2) or (i > len(first) and i % 2):
+            if i % 2 and (self.k > 2 or i > len(_OFF_CENTRE)):
                 yield next(clustered)

@@ -10,12 +10,12 @@ import pandas as pd
 import scipy
 
 from .. import plots
+from ..checks import one_of
 from ..data.samples import as_samples
-from ..fitting.api import select
-from ..fitting.options import one_of
-from ..fitting.selection import Selection
-from ..fitting.units import to_numpy
+from ..results.selection import Selection
+from ..static.api import select
 from ..status import Status
+from ..torch_modes import to_numpy
 
 _FAMILIES = {"CMND": "normal", "CMGND": "gnd", "CMSTD": "t"}
 # The rivals get the models that mclust and teigen offer.

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from ..checks import one_of, whole
 from ..distributions import GNDMixture
-from ..fitting.api import select
-from ..fitting.options import one_of, whole
 from ..model.constraints import Constraints
+from ..static.api import select
 from ..status import AT_OPTIMUM
 
 LOCATIONS = {"low": (0.0, 10.0, 20.0), "medium": (0.0, 7.0, 14.0), "high": (0.0, 5.0, 10.0)}

@@ -9,32 +9,34 @@ import torch
 
 from ..data.samples import Sample, checked
 from ..data.ties import treat
-from ..model.family import mixture
-from .engine import Estimates, estimate
-from .options import Runtime
-from .result import Result
-from .units import to_numpy
+from ..model.families import mixture
+from ..results.record import Record
+from ..running.runtime import Runtime
+from ..torch_modes import to_numpy
+from .engine import estimate
+from .estimates import Estimates
 
 SCHEMES = ("parametric", "resample", "block")
 _BATCH = 20_000_000  # observations held at a time
 
 
-def treated(result: Result, row: int) -> tuple[np.ndarray, np.ndarray]:
+def treated(record: Record, row: int) -> tuple[np.ndarray, np.ndarray]:
     """The observations and weights that were fitted, in their given order."""
-    return treat(*result._samples[row].observed(), result._options.ties)[:2]
+    x, w, _ = treat(*record.samples[row].observed(), record.options.ties)
+    return x, w
 
 
 def _draw(
-    result: Result, row: int, scheme: str, count: int, block_length: int | None, seed: int
+    record: Record, row: int, scheme: str, count: int, block_length: int | None, seed: int
 ) -> list[Sample]:
-    x, w = treated(result, row)
-    name = result.names[row]
+    x, w = treated(record, row)
+    name = record.samples[row].name
     # Seeding by name keeps a series' replicates the same in any batch.
     rng = np.random.default_rng([seed, zlib.crc32(str(name).encode())])
-    size = round(w.sum()) if result._samples[row].observed()[1].mean() >= 1 else len(x)
+    size = round(w.sum())
     if scheme == "parametric":
         generator = torch.Generator("cpu").manual_seed(int(rng.integers(2**62)))
-        model = mixture(result._candidate.family, result._arrays["parameters"][row].cpu().double())
+        model = mixture(record.family, record.arrays["parameters"][row].cpu().double())
         return [checked(name, draws) for draws in model.sample((count, size), generator).numpy()]
     if scheme == "resample":
         counts = rng.multinomial(size, w / w.sum(), count)
@@ -46,7 +48,7 @@ def _draw(
 
 
 def draw(
-    result: Result,
+    record: Record,
     rows: Sequence[int],
     scheme: str,
     count: int,
@@ -54,28 +56,21 @@ def draw(
     block_length: int | None = None,
 ) -> Iterator[tuple[list[int], list[Sample]]]:
     """Yield groups of ``rows`` with ``count`` replicates for each, as many as memory allows."""
-    longest = max((len(result._samples[row].values) for row in rows), default=1)
+    longest = max((len(record.samples[row].values) for row in rows), default=1)
     step = max(1, _BATCH // (count * longest))
     for first in range(0, len(rows), step):
         group = list(rows[first : first + step])
-        yield group, [s for r in group for s in _draw(result, r, scheme, count, block_length, seed)]
+        yield group, [s for r in group for s in _draw(record, r, scheme, count, block_length, seed)]
 
 
 def refit(
-    result: Result, samples: list[Sample], runtime: Runtime, from_rows: list[int] | None = None
+    record: Record, samples: list[Sample], runtime: Runtime, from_rows: list[int] | None = None
 ) -> Estimates:
-    """Fit replicates as ``result`` was fitted, or only from the estimates in ``from_rows``."""
-    options, init = replace(result._options, ties="none"), None
+    """Fit replicates as ``record`` was fitted, or only from the estimates in ``from_rows``."""
+    options, init = replace(record.options, ties="none", history=False), None
     if from_rows is not None:
-        parameters = to_numpy(result._arrays["parameters"])[from_rows]
-        init = parameters.repeat(len(samples) // len(from_rows), 0)
+        parameters = to_numpy(record.arrays["parameters"])[from_rows]
+        init = {record.family.name: parameters.repeat(len(samples) // len(from_rows), 0)}
         options = replace(options, n_starts=None)
-    return estimate(samples, [result._candidate], options, runtime, init)[0][0]
-
-
-def usable_rows(result: Result) -> list[int]:
-    return [row for row, status in enumerate(result._status) if status.usable]
-
-
-def lost_note(kept: int, count: int) -> str:
-    return f"{count - kept} of {count} replicates collapsed or failed" if kept < count else ""
+    (estimates,), _ = estimate(samples, [record.candidate], options, runtime, init)
+    return estimates

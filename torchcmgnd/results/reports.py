@@ -12,6 +12,7 @@ from ..status import FitWarning, Status, explained
 from .result import Result, tally
 
 _SHOWN = 60  # series in a batch's summary
+_UNFINISHED = (Status.NOT_CONVERGED, Status.FAILED)
 
 
 class Text(str):
@@ -34,7 +35,7 @@ def advice(statuses: Sequence[Status]) -> list[str]:
 
 def summary(result: Result, standard_errors: Callable[[], pd.DataFrame]) -> str:
     """Describe one series' fit in full, or a batch by one line a series."""
-    if not result._single:
+    if not result.record.single:
         frame = result.to_frame().set_index("series")
         shown = frame[
             ["n_obs", "log_likelihood", "bic", *result._estimate_columns(), "ties", "status"]
@@ -43,13 +44,13 @@ def summary(result: Result, standard_errors: Callable[[], pd.DataFrame]) -> str:
             {"log_likelihood": str, "bic": str}
         )
         table = shown.to_string(float_format="{:.4g}".format, max_rows=_SHOWN)
-        head = f"{result._title()}: {len(result)} series, {tally(result._status)}"
+        head = f"{result.title}: {len(result)} series, {tally(result.record.status)}"
         hint = "Standard errors: standard_errors(), or one series' summary()."
-        return Text("\n".join([head, table, *advice(result._status), hint]))
+        return Text("\n".join([head, table, *advice(result.record.status), hint]))
 
     name, status = result.names[0], result.status
     lines = [
-        ("" if name is None else f"{name}: ") + result._title(),
+        ("" if name is None else f"{name}: ") + result.title,
         f"status          {explained(status)}",
     ]
     if result.log_likelihood.isnan():
@@ -70,19 +71,32 @@ def summary(result: Result, standard_errors: Callable[[], pd.DataFrame]) -> str:
     return Text("\n".join(lines))
 
 
-def announce(results: Sequence[Result], stacklevel: int) -> None:
-    """Raise if a lone series could not be fitted at all; otherwise warn once about any trouble."""
+def ranking(table: pd.DataFrame, criterion: str, with_series: bool = True) -> str:
+    """Describe rows of a selection's table."""
+    columns = ["series"] * with_series + ["family", "n_components", "constraints", "n_obs"]
+    shown = table[[*columns, "log_likelihood", criterion, "ties", "status"]]
+    text = shown.to_string(index=False, float_format="{:.2f}".format)
+    return Text("\n".join([text, *advice([Status(s) for s in table["status"]])]))
+
+
+def announce(results: Sequence[Result], stacklevel: int, chosen: np.ndarray | None = None) -> None:
+    """Raise if a lone series could not be fitted at all; otherwise warn once about any trouble.
+
+    ``chosen`` is each series' choice among the results. A model that lost is then mentioned only if
+    its search didn't finish, since it might yet have won.
+    """
     first = results[0]
-    if first._single and all(r.log_likelihood.isnan() for r in results):
+    if first.record.single and all(r.log_likelihood.isnan() for r in results):
         counts = ""
         if first.status is Status.TOO_FEW_OBSERVATIONS:
-            distinct = len(np.unique(first._samples[0].observed()[0]))
+            distinct = len(np.unique(first.record.samples[0].observed()[0], axis=0))
             counts = f" ({distinct} against {min(r.n_params for r in results)})"
         raise ValueError(f"cannot fit {describe(first.names[0])}: {first.status.advice}{counts}")
     trouble: dict[Status, list[Hashable]] = {}
-    for result in results:
-        for name, status in zip(result.names, result._status, strict=True):
-            if status is not Status.CONVERGED:
+    for number, result in enumerate(results):
+        for row, (name, status) in enumerate(zip(result.names, result.record.status, strict=True)):
+            matters = chosen is None or chosen[row] == number or status in _UNFINISHED
+            if matters and status is not Status.CONVERGED:
                 trouble.setdefault(status, []).append(name)
     if trouble:
         count = sum(map(len, trouble.values()))

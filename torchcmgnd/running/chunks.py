@@ -14,8 +14,8 @@ import torch
 from tqdm import tqdm
 
 from ..data.samples import Sample
-from ..model.derivatives import autograd_enabled
-from .options import Runtime, require_device
+from ..torch_modes import autograd_enabled
+from .runtime import Runtime, require_device
 
 _Result = TypeVar("_Result")
 _TASKS = 16  # an executor gets about this many chunks at least, to keep its workers busy

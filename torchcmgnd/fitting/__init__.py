@@ -1,1 +1,0 @@
-"""`fit` and `select`, their results and storage, and spreading the work."""

@@ -1,0 +1,38 @@
+"""The one way in which the package calls autograd."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class _WeightedRoot(torch.autograd.Function):
+    """Seeds a backward pass with weights, as ``grad_outputs`` would without importing sympy."""
+
+    @staticmethod
+    def forward(ctx: Any, output: Tensor, weight: Tensor) -> Tensor:
+        ctx.weight = weight
+        return output.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> tuple[Tensor, None]:
+        return ctx.weight, None
+
+
+def grad(
+    output: Tensor, inputs: Sequence[Tensor], weight: Tensor | None = None, again: bool = False
+) -> tuple[Tensor, ...]:
+    """Gradient of ``sum(weight * output)``: zero for inputs that it doesn't depend on.
+
+    With ``again`` the result can be differentiated in turn.
+    """
+    if not output.requires_grad:
+        return tuple(torch.zeros_like(t) for t in inputs)
+    total = output.sum() if weight is None else _WeightedRoot.apply(output, weight)
+    slopes = torch.autograd.grad(
+        total, inputs, retain_graph=True, create_graph=again, allow_unused=True
+    )
+    return tuple(
+        torch.zeros_like(t) if s is None else s for t, s in zip(inputs, slopes, strict=True)
+    )

@@ -1,0 +1,56 @@
+"""Everything that stands between the log-likelihood and the objective that a fit maximises.
+
+objective = log-likelihood
+            - nu_penalty * sum over k of family.penalty(shapes_k)
+            + weight_penalty * sum over k of log(K * weight_k)
+            + log_prior(parameters)
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .family import Family
+from .parameters import Components, ParameterTable
+
+LogPrior = Callable[[dict[str, Tensor]], Tensor]
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """The strength of each penalty, and the user's own term."""
+
+    shape: float = 0.0
+    weight: float = 0.0
+    log_prior: LogPrior | None = None
+
+    def of_components(self, family: Family, components: Components) -> Tensor:
+        """Return what each component costs, apart from the prior, in the shape of its weight."""
+        weight = components.weight
+        cost = torch.zeros_like(weight)
+        if self.shape:
+            cost = cost + self.shape * family.penalty(*components.shapes)
+        if self.weight:  # Chen, Chen and Kalbfleisch (2001)
+            cost = cost - self.weight * (weight.shape[-1] * weight).log()
+        return cost
+
+
+def log_prior_of_each(log_prior: LogPrior, table: ParameterTable, parameters: Tensor) -> Tensor:
+    """Evaluate a user's prior at P mixtures (P, R, K) in the data's units, as (P,).
+
+    The prior is shown one mixture at a time, so that a sum inside it can't mix them up.
+    """
+
+    def of_one(own: Tensor) -> Tensor:
+        value = log_prior(table.by_name(own))
+        if not isinstance(value, Tensor | float | int):
+            raise TypeError(f"log_prior must return a tensor, got {type(value).__name__}")
+        return (value + own.new_zeros(())).sum()
+
+    try:
+        values = torch.func.vmap(of_one)(parameters)
+    except RuntimeError:  # it branches on its values; a real error is raised again by the loop
+        values = torch.stack([of_one(own) for own in parameters])
+    return values.to(parameters.dtype)

@@ -1,0 +1,1 @@
+"""What every kind of fit offers: figures, tables, reports, rankings and saving."""

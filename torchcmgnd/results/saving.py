@@ -1,0 +1,138 @@
+"""Results to and from the content of a saved file."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ..model.candidates import Candidate
+from ..model.constraints import Constraints
+from ..model.family import Family
+from ..model.index_map import IndexMap
+from ..model.parameters import ParameterTable, table_of
+from ..model.penalties import LogPrior
+from ..running.options import Options
+from ..running.runtime import widest_dtype
+from ..status import Status
+from ..storage import encoding, files
+from ..storage.series import decode_series, encode_series
+from .record import Record
+
+
+class Storable:
+    """A result that `save` writes. A subclass that names a ``kind`` can be loaded."""
+
+    record: Record
+    _KINDS: ClassVar[dict[str, type["Storable"]]] = {}
+    _kind: ClassVar[str]
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        if kind is not None:
+            cls._kind, Storable._KINDS[kind] = kind, cls
+
+    def _settings(self) -> dict[str, Any]:
+        """What the result holds beside its record, as JSON values."""
+        return {}
+
+    @classmethod
+    def _table(cls, family: Family, settings: dict[str, Any]) -> ParameterTable:
+        """The table on which the saved constraints are resolved."""
+        return table_of(family)
+
+    @classmethod
+    def _restore(cls, record: Record, settings: dict[str, Any]) -> Any:
+        """Invert `_settings`."""
+        return cls(record)  # type: ignore[call-arg]
+
+
+class MissingCodeError(ValueError):
+    """A saved fit needs a user's own code, which a file never holds."""
+
+
+def _missing_prior(_: dict[str, Tensor]) -> Tensor:
+    raise MissingCodeError(
+        "this fit was made with a log_prior, which a file doesn't hold: "
+        "pass it as load(path, log_prior=...)"
+    )
+
+
+def _encode(result: Storable) -> dict[str, Any]:
+    record = result.record
+    names = record.model.table.names
+    return {
+        "kind": result._kind,
+        "settings": result._settings(),
+        "family": record.family.name,
+        "groups": dict(zip(names, record.model.groups, strict=True)),
+        "fixed": dict(zip(names, record.model.fixed, strict=True)),
+        "options": {**vars(record.options), "log_prior": record.options.log_prior is not None},
+        "status": record.status,
+        "arrays": {
+            name: encoding.encode_array(tensor.cpu().numpy(), readable=True)
+            for name, tensor in record.arrays.items()
+        },
+    }
+
+
+def save(
+    path: str | os.PathLike[str], results: Sequence[Storable], criterion: str | None = None
+) -> None:
+    """Write one result, or with a ``criterion`` several of the same series as a selection."""
+    first = results[0].record
+    content = {
+        "criterion": criterion,
+        "single": first.single,
+        "fits": [_encode(result) for result in results],
+        **encode_series(first.samples, first.ties),
+    }
+    files.write(path, content)
+
+
+def _model(entry: dict[str, Any], family: Family, table: ParameterTable) -> IndexMap:
+    if set(entry["groups"]) != set(table.names):
+        raise MissingCodeError(
+            f"its family {family.name!r} had the parameters {', '.join(entry['groups'])}, not "
+            f"{', '.join(table.names)}: pass that family as load(path, families=[...])"
+        )
+    constraints = Constraints(**entry["groups"], fixed=entry["fixed"])
+    return IndexMap.build(constraints, len(entry["groups"]["weights"]), table)
+
+
+def _tensors(entry: dict[str, Any], device: torch.device) -> dict[str, Tensor]:
+    tensors = {}
+    for name, encoded in entry["arrays"].items():
+        tensor = torch.from_numpy(encoding.decode_array(encoded))
+        too_wide = tensor.dtype == torch.float64
+        tensors[name] = tensor.to(device, widest_dtype(device) if too_wide else tensor.dtype)
+    return tensors
+
+
+def restore(
+    content: dict[str, Any],
+    families: dict[str, Family],
+    log_prior: LogPrior | None,
+    device: torch.device,
+) -> list[Any]:
+    """Return the results in a file's content."""
+    samples, ties = decode_series(content)
+    results = []
+    for entry in content["fits"]:
+        if entry["family"] not in families:
+            raise MissingCodeError(
+                f"it uses the family {entry['family']!r}: pass it as load(path, families=[...])"
+            )
+        kind, family = Storable._KINDS[entry["kind"]], families[entry["family"]]
+        model = _model(entry, family, kind._table(family, entry["settings"]))
+        arrays, status = _tensors(entry, device), tuple(map(Status, entry["status"]))
+        lengths = {len(status), *map(len, arrays.values())}
+        if lengths != {len(samples)} or arrays["parameters"].shape[-1] != model.n_components:
+            raise ValueError("its arrays don't match its series")
+        prior = (log_prior or _missing_prior) if entry["options"]["log_prior"] else None
+        options = Options.of(**{**entry["options"], "log_prior": prior})
+        record = Record(
+            Candidate(family, model), options, content["single"], samples, ties, status, arrays
+        )
+        results.append(kind._restore(record, entry["settings"]))
+    return results

@@ -1,0 +1,102 @@
+"""Several models of the same series, ranked."""
+
+import os
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..torch_modes import to_numpy
+from . import reports, saving
+from .result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """Candidate models fitted to the same series, and ranked; made by `select` or `load`.
+
+    Attributes
+    ----------
+    criterion : str
+        The column of `table` that ranks the models.
+    """
+
+    _batches: tuple[Result, ...]  # one for each candidate
+    criterion: str
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        """Each series' candidates, best first, as (series, candidates)."""
+        scores = [to_numpy(getattr(fit, self.criterion)).reshape(-1) for fit in self._batches]
+        unsound = [[not status.usable for status in fit.record.status] for fit in self._batches]
+        sizes = [[fit.n_params] * len(fit) for fit in self._batches]
+        return np.lexsort(
+            np.array([sizes, np.where(np.isnan(scores), np.inf, scores), unsound]), 0
+        ).T
+
+    def _estimate_names(self) -> list[str]:
+        """The estimates' columns over all models: by parameter, then by component."""
+        names = dict.fromkeys(name for fit in self._batches for name in fit._estimate_columns())
+        by_parameter: dict[str, list[str]] = {}
+        for name in names:
+            by_parameter.setdefault(name.rstrip("0123456789"), []).append(name)
+        return [name for columns in by_parameter.values() for name in columns]
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        n_series, n_models = self._order.shape
+        table = pd.concat([fit.to_frame() for fit in self._batches], ignore_index=True)
+        positions = self._order * n_series + np.arange(n_series)[:, None]
+        table = table.iloc[positions.ravel()].reset_index(drop=True)
+        ranks = np.tile(np.arange(1, n_models + 1), n_series)
+        table.insert(table.columns.get_loc("status") + 1, "rank", ranks)
+        estimates = self._estimate_names()
+        return table[[*table.columns.drop(estimates), *estimates]]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each series and model, best first within a series.
+
+        Collapsed and failed fits rank below all sound ones.
+        """
+        return self._table.copy()
+
+    @cached_property
+    def fits(self) -> list[Any]:
+        """One single-series fit for each row of `table`, in order."""
+        return [self._batches[n]._pick(row) for row, order in enumerate(self._order) for n in order]
+
+    @cached_property
+    def best(self) -> Any:
+        """Each series' chosen fit, by name; the fit itself where the input was one series."""
+        chosen = [self._batches[n]._pick(row) for row, n in enumerate(self._order[:, 0])]
+        by_name: dict[Hashable, Result] = {fit.names[0]: fit for fit in chosen}
+        return chosen[0] if self._batches[0].record.single else by_name
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the rows of `table` that were chosen, one for each series."""
+        return self._table.iloc[:: len(self._batches)].reset_index(drop=True)
+
+    def summary(self) -> str:
+        """Describe each series' choice, or for one series the whole ranking."""
+        if self._batches[0].record.single:
+            return reports.ranking(self._table, self.criterion, with_series=False)
+        return reports.ranking(self.to_frame(), self.criterion)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all fits and their observations to a JSON file, atomically, for `load`."""
+        saving.save(path, self._batches, self.criterion)
+
+    def __repr__(self) -> str:
+        counts = f"{len(self._batches)} models x {len(self._batches[0])} series"
+        return f"<Selection by {self.criterion}: {counts}>"
+
+
+def announced_selection(fits: Sequence[Result], criterion: str, stacklevel: int) -> Selection:
+    """Rank the fits, and warn of any trouble that bears on the choice."""
+    selection = Selection(tuple(fits), criterion)
+    reports.announce(fits, stacklevel + 1, chosen=selection._order[:, 0])
+    return selection

@@ -1,0 +1,1 @@
+"""Running work: options, chunks of series, threads, executors and progress."""

@@ -1,0 +1,1 @@
+"""Fitting static mixtures: from a model and data to a `Fit`."""

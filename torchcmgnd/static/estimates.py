@@ -1,0 +1,120 @@
+"""What the solver found, as plain arrays in the data's units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ..data.samples import padded
+from ..model.index_map import IndexMap
+from ..model.parameters import FIRST_SHAPE, SCALE
+from ..model.penalties import LogPrior, log_prior_of_each
+from ..model.relabelling import in_canonical_order
+from ..solver.objective import Objective
+from ..solver.solution import Solution
+from ..status import Status, outcome
+from ..torch_modes import to_numpy
+from .units import Standardized
+
+
+@dataclass
+class Estimates:
+    """One candidate's results, with the series on the first axis."""
+
+    parameters: np.ndarray  # (series, R, K)
+    log_likelihood: np.ndarray
+    entropy: np.ndarray
+    n_iter: np.ndarray
+    status: np.ndarray  # of Status
+    history: np.ndarray  # of arrays, or of None where none was kept
+
+    @classmethod
+    def blank(cls, n: int, shape: tuple[int, ...]) -> "Estimates":
+        return cls(
+            parameters=np.full((n, *shape), np.nan),
+            log_likelihood=np.full(n, np.nan),
+            entropy=np.full(n, np.nan),
+            n_iter=np.zeros(n, dtype=np.int64),
+            status=np.array([Status.FAILED] * n, dtype=object),
+            history=np.empty(n, dtype=object),
+        )
+
+    def put(self, rows: Sequence[int] | np.ndarray, other: "Estimates") -> None:
+        for name, array in vars(self).items():
+            array[rows] = getattr(other, name)
+
+    def fail(self, mask: np.ndarray, status: Status) -> None:
+        self.put(mask, Estimates.blank(1, self.parameters.shape[1:]))
+        self.status[mask] = np.array([status], dtype=object)
+
+    @property
+    def usable(self) -> np.ndarray:
+        return np.array([status.usable for status in self.status], dtype=bool)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """Return the numbers that a result keeps."""
+        arrays = {name: array for name, array in vars(self).items() if array.dtype != object}
+        if any(own is not None for own in self.history):
+            rows = [np.empty(0) if own is None else own for own in self.history]
+            arrays["history"] = padded(rows, np.nan)
+        return arrays
+
+
+def _statuses(objective: Objective, solution: Solution) -> np.ndarray:
+    space, problems = objective.space, solution.problems
+    estimated = space.fixed[problems.series, problems.model].isnan()
+    on_bound = (space.on_bound(problems.theta) & estimated).any(-1)
+    return outcome(
+        collapsed=to_numpy(solution.assessment.collapsed | solution.blocked),
+        converged=to_numpy(solution.converged & ~on_bound[:, SCALE]),
+        bounded=to_numpy(on_bound[:, FIRST_SHAPE:].any(-1)),
+    )
+
+
+def _histories(data: Standardized, objective: Objective, solution: Solution) -> np.ndarray:
+    """Evaluate the exact objective at every point on each winner's way."""
+    histories = np.empty(solution.problems.size, dtype=object)
+    if objective.trail is not None:
+        steps, lengths = objective.trail.leading_to(solution.problems)
+        values = objective.values(steps.theta[:, None], steps.series, data.points)[:, 0]
+        in_units = data.in_data_units(values, steps.series)
+        for problem, own in enumerate(np.split(in_units, np.cumsum(lengths)[:-1])):
+            histories[problem] = own
+    return histories
+
+
+def _ordered(model: IndexMap, parameters: np.ndarray, log_prior: LogPrior | None) -> np.ndarray:
+    """Sort the components, except where a prior tells them apart."""
+    ordered = in_canonical_order(model, parameters)
+    if log_prior is None:
+        return ordered
+    before, after = (
+        to_numpy(log_prior_of_each(log_prior, model.table, torch.from_numpy(own)))
+        for own in (parameters, ordered)
+    )
+    return np.where(np.isclose(before, after)[:, None, None], ordered, parameters)
+
+
+def estimates_of(data: Standardized, objective: Objective, solution: Solution) -> list[Estimates]:
+    """Return each model's part of a solution."""
+    space, problems, assessment = objective.space, solution.problems, solution.assessment
+    theta = problems.theta.view(space.n_series, len(space.models), *space.shape)
+    parameters = data.parameters(space.table, theta)
+    columns = {
+        "log_likelihood": data.in_data_units(assessment.log_likelihood, problems.series),
+        "entropy": to_numpy(assessment.entropy) / data.batch.boost.repeat(len(space.models)),
+        "n_iter": to_numpy(problems.n_iter),
+        "status": _statuses(objective, solution),
+        "history": _histories(data, objective, solution),
+    }
+    results = []
+    for m, model in enumerate(space.models):
+        own = model.imposed(parameters[:, m])
+        result = Estimates(own, **{n: c[m :: len(space.models)] for n, c in columns.items()})
+        result.fail(~np.isfinite(result.log_likelihood + own.sum((1, 2))), Status.FAILED)
+        found = np.isfinite(result.log_likelihood)
+        if found.any():
+            own[found] = _ordered(model, own[found], objective.penalties.log_prior)
+        results.append(result)
+    return results

@@ -1,0 +1,1 @@
+"""The JSON format of saved results, described in docs/storage.md."""

@@ -1,0 +1,51 @@
+"""The fitted observations, as JSON values."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from ..data.samples import Sample
+from ..data.ties import Ties
+from ..status import Status
+from . import encoding
+
+
+def encode_series(samples: Iterable[Sample], ties: Iterable[Ties]) -> dict[str, Any]:
+    """Write each series, and each run of equal indexes once."""
+    indexes: list[Any] = []
+    series, last_index = [], None
+    for sample, report in zip(samples, ties, strict=True):
+        number = None
+        if sample.index is not None:
+            if sample.index is not last_index:
+                entry = encoding.encode_index(sample.index)
+                indexes += [] if entry in indexes[-1:] else [entry]
+            number, last_index = len(indexes) - 1, sample.index
+        series.append(
+            {
+                "name": encoding.encode_label(sample.name),
+                "values": encoding.encode_array(sample.values),
+                "weights": None
+                if sample.weights is None
+                else encoding.encode_array(sample.weights),
+                "index": number,
+                "problem": sample.problem,
+                "ties": {**report._asdict(), "value": encoding.encode_number(report.value)},
+            }
+        )
+    return {"series": series, "indexes": indexes}
+
+
+def decode_series(content: dict[str, Any]) -> tuple[tuple[Sample, ...], tuple[Ties, ...]]:
+    indexes = [encoding.decode_index(entry) for entry in content["indexes"]]
+    samples = tuple(
+        Sample(
+            encoding.decode_label(entry["name"]),
+            encoding.decode_array(entry["values"]),
+            entry["weights"] and encoding.decode_array(entry["weights"]),
+            None if entry["index"] is None else indexes[entry["index"]],
+            entry["problem"] and Status(entry["problem"]),
+        )
+        for entry in content["series"]
+    )
+    reports = (entry["ties"] for entry in content["series"])
+    return samples, tuple(Ties(**{**r, "value": float(r["value"])}) for r in reports)
