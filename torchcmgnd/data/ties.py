@@ -1,14 +1,37 @@
-"""Repeated values: spread them over their tick, and discount those that no tick explains."""
+"""Repeated values: spread what was rounded, discount stale prices, and report the rest."""
 
+import warnings
+from collections.abc import Hashable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..status import DataWarning
+from .samples import describe
+from .ticks import ONE_TICK, grid_step, local_ticks
+
 MODES = ("auto", "spread", "none")
-_SHARE = 0.025  # of the sample on one value, above which ties distort a fit
-_COUNT = 10
-_WINDOW = 30  # moves on either side in which the local tick is sought
+# A repeat is heavy, and distorts a fit, from this share of the sample and this count on.
+_HEAVY_SHARE, _HEAVY_COUNT = 0.025, 10
+_STANDS_OUT = 5  # times the median count of a value
+_PILE = 10  # times the count of its fuller neighbour on a grid: more than rounding gives a value
+_RATING_STEPS = 10.5  # data that span fewer steps are ratings, whose counts may differ at will
+# An unchanged price, in units of the median move: it may be this far from zero, as in returns
+# less their mean, and adjusted prices add this much rounding noise to it.
+_NEAR_ZERO, _PRICE_NOISE = 0.1, 1e-4
+_EACH_SIDE = 0.2  # of the moves must be rises, and as many falls
+_COARSE_STEPS = 2.5  # with a median move of fewer steps, a stale zero can't be told from a peak
+_STRONG_EVIDENCE = 7.0  # odds of 1,000 to 1, for a tick that is wider than the data's own grid
+_FEW_TICKS = 3.5  # a price that bounces between a few ticks repeats moves up to this size
+_ONE_UP_TO, _TWO_FROM = 1.25, 1.75  # ticks; hardly any move of a price lies between these
+_RARE = 0.01  # of the moves
+_SMALL_MOVES = 0.125  # of the moves lie below half the median; 0.26 for a normal without a tick
+_CELL_MARGIN, _CELL_ERRORS = 1.5, 3  # a cell may hold this multiple of its due, plus 3 errors
+_MAX_PEAK = 4.0  # the most that the cell at a peak is due, in multiples of its neighbours
+_MAX_ROWS, _MIN_COPIES = 2_000_000, 64  # bound the memory for expanding whole-number weights
+_SHOWN_SERIES, _SHOWN_VALUES = 5, 3  # in a message
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -18,14 +41,19 @@ class Ties(NamedTuple):
     Attributes
     ----------
     treatment : {"none", "spread"}
+        "none" if the series was fitted exactly as given.
     value : float
-        The most frequent value; NaN if none is repeated.
+        The unchanged price if it was discounted, else the most frequent value; NaN if none is
+        repeated.
     n_tied : int
         Observations equal to it.
     n_spread : int
-        Observations that were moved within their tick.
+        Observations that were moved within their tick or rounding step.
     n_discounted : float
         Weight taken from the tied observations, as stale.
+    heavy : tuple of (float, int)
+        The value and count of each heavy repeat that is neither rounded nor stale, and so stayed
+        as it is, commonest first. Empty under ``ties="none"``, which looks for none.
     """
 
     treatment: str = "none"
@@ -33,86 +61,234 @@ class Ties(NamedTuple):
     n_tied: int = 0
     n_spread: int = 0
     n_discounted: float = 0.0
+    heavy: tuple[tuple[float, int], ...] = ()
 
     def __str__(self) -> str:
+        tied = f"{self.n_tied} at {self.value:g}"
         if self.treatment == "none":
-            return f"{self.n_tied} at {self.value:g}, left as they are" if self.n_tied else "none"
-        return (
-            f"{self.n_tied} at {self.value:g}, of which {self.n_discounted:.0f} discounted as "
-            f"stale; {self.n_spread} observations spread over their tick"
+            return f"{_listed(self.heavy) or tied}, left as they are" if self.n_tied else "none"
+        stale = f", of which {self.n_discounted:.0f} discounted as stale"
+        parts = [tied + (stale if self.n_discounted else "")]
+        if self.n_spread:
+            parts.append(f"{self.n_spread} observations spread over their tick")
+        if self.heavy:
+            parts.append(f"{_listed(self.heavy)} left as they are")
+        return "; ".join(parts)
+
+
+def _listed(heavy: tuple[tuple[float, int], ...]) -> str:
+    shown = ", ".join(f"{count} at {value:g}" for value, count in heavy[:_SHOWN_VALUES])
+    more = len(heavy) - _SHOWN_VALUES
+    return shown + (f" and {more} more" if more > 0 else "")
+
+
+def warn_about_repeats(
+    names: Iterable[Hashable], reports: Iterable[Ties], stacklevel: int = 1
+) -> None:
+    """Give one warning for all heavy repeats that stayed as they are.
+
+    ``stacklevel`` is what the caller would give to ``warnings.warn``.
+    """
+    found = [
+        f"{describe(name)} has {_listed(report.heavy)}"
+        for name, report in zip(names, reports, strict=True)
+        if report.heavy
+    ]
+    if len(found) > _SHOWN_SERIES:
+        found[_SHOWN_SERIES:] = [f"{len(found) - _SHOWN_SERIES} more series have some (see .ties)"]
+    if found:
+        warnings.warn(
+            f"heavily repeated values were left as they are: {'; '.join(found)}. Neither rounding "
+            "nor unchanged prices explain them, and a component may collapse onto them. Set them "
+            "to NaN if they stand for missing data, or pass ties='none' to accept them",
+            DataWarning,
+            stacklevel=stacklevel + 1,
         )
 
 
-def _grid_step(values: np.ndarray) -> float | None:
-    """The step of the grid that sorted distinct values were rounded to, if there is one."""
-    gaps = np.diff(values)
-    step = np.quantile(gaps, 0.25, method="lower")
-    multiples = gaps / step
-    return float(step) if np.mean(np.abs(multiples - multiples.round()) < 0.01) > 0.9 else None
+class _Tally(NamedTuple):
+    """A sample's distinct values, ascending, how often each occurs, and which are heavy."""
+
+    values: np.ndarray
+    counts: np.ndarray
+    heavy: np.ndarray
 
 
-def _local_ticks(offset: np.ndarray, tied: np.ndarray) -> np.ndarray:
-    """The smallest move near each day: the tick changes with the price."""
-    moves = pd.Series(np.abs(offset[~tied]))
-    smallest = moves.rolling(2 * _WINDOW + 1, center=True, min_periods=1).min().to_numpy()
-    ticks = smallest[np.minimum(np.cumsum(~tied), len(smallest) - 1)]
-    # Where nothing is tied, as in data that is not in time order, the smallest move is no tick.
-    return np.minimum(ticks, ticks[tied].max())
+class _Stale(NamedTuple):
+    """An unchanged price, and the part of it that rounding explains."""
+
+    place: int  # among the distinct values
+    rows: np.ndarray  # a mask of the observations
+    ticks: np.ndarray  # the rounding step of each observation; zeros if prices have no tick
+    kept: float  # the share of its weight that stays
 
 
-def _within_cell(x: np.ndarray) -> np.ndarray:
-    """Offsets in (-1/2, 1/2), evenly spaced among equal values and scrambled over time."""
-    scrambled = (np.arange(len(x)) + 1) * _GOLDEN % 1
-    groups = pd.Series(scrambled).groupby(x)
+def _left_by_grid(tally: _Tally, step: float) -> np.ndarray:
+    """Mark the heavy values that tower over their neighbours, as a cap or a code does."""
+    if np.ptp(tally.values) < _RATING_STEPS * step:
+        return np.zeros_like(tally.heavy)
+    running = np.r_[0, tally.counts.cumsum()]
+    edges = tally.values + step * np.array([-1.5, -0.5, 0.5, 1.5])[:, None]
+    below, _, above = np.diff(running[np.searchsorted(tally.values, edges)], axis=0)
+    neighbour = np.maximum(below, above)
+    towers = tally.counts > _PILE * np.maximum(neighbour, 1)
+    return tally.heavy & (towers | (neighbour == 0)) & ~_is_heavy(neighbour, running[-1])
+
+
+def _is_heavy(counts: np.ndarray, total: float) -> np.ndarray:
+    return counts >= max(_HEAVY_COUNT, _HEAVY_SHARE * total)
+
+
+def _median(values: np.ndarray, w: np.ndarray) -> float:
+    order = np.argsort(values)
+    running = w[order].cumsum()
+    return float(values[order[np.searchsorted(running, running[-1] / 2)]])
+
+
+def _weight_between(cells: np.ndarray, w: np.ndarray, low: float, high: float) -> float:
+    """The weight of moves of between ``low`` and ``high`` ticks, as the mean of the two sides."""
+    # The nudge keeps a move that is exactly on an edge from turning on rounding.
+    return float(w[(cells - 1e-6 > low) & (cells - 1e-6 <= high)].sum() / 2)
+
+
+def _due_on_grid(cells: np.ndarray, w: np.ndarray, total: float) -> float:
+    """The part of ``total``, the weight at zero, that rounding to a grid explains."""
+    beside = _weight_between(cells, w, 0, ONE_TICK)
+    next_out = max(_weight_between(cells, w, ONE_TICK, ONE_TICK + 1), w.min())
+    # The cell at a peak rightly holds more than its neighbours do.
+    due = beside * np.clip(np.sqrt(beside / next_out), 1, _MAX_PEAK)
+    error = np.sqrt(max(due, w.mean()) * w.mean())
+    return total if total < _CELL_MARGIN * due + _CELL_ERRORS * error else due
+
+
+def _is_gap(size: np.ndarray, ticks: np.ndarray, w: np.ndarray, total: float, grid: bool) -> bool:
+    """Tell whether the hole about zero lies between two clusters, and so is no tick."""
+    weight, moved = partial(_weight_between, size / ticks, w), size > 0
+    beside, moves = weight(0, ONE_TICK), weight(0, np.inf)
+    if beside > 2 * total + _CELL_ERRORS * np.sqrt(beside * w.mean()):
+        return True  # a tick leaves about as many prices unchanged as it moves one tick up
+    if weight(_TWO_FROM, np.inf) < _RARE * moves:
+        # A price that only ever moves one tick revisits its levels, and so repeats its moves.
+        return grid or len(np.unique(size)) > moved.sum() / 2
+    whole_ticks = weight(0, _ONE_UP_TO) > weight(_ONE_UP_TO, _TWO_FROM)
+    # Returns out of time order show no whole ticks, but they are still thickest near zero.
+    small = _weight_between(size / _median(size[moved], w[moved]), w, 0, 0.5)
+    return not whole_ticks and small < _SMALL_MOVES * moves
+
+
+def _without_chance(change: np.ndarray, tiny: np.ndarray) -> np.ndarray:
+    """Keep the exact repeats alone, unless tiny moves are too many to be real ones."""
+    size, exact = np.abs(change), change == 0
+    ten_times_as_wide = size <= 10 * size[~tiny].min()
+    noisy = (tiny & ~exact).sum() > max(_CELL_ERRORS, (ten_times_as_wide & ~tiny).sum())
+    return tiny if noisy else exact
+
+
+def _find_stale(
+    x: np.ndarray, w: np.ndarray, values: np.ndarray, candidates: np.ndarray, step: float | None
+) -> _Stale | None:
+    """Return the candidate value that is an unchanged price, if one is."""
+    if not candidates.any():
+        return None
+    place = int(np.where(candidates, np.abs(values), np.inf).argmin())
+    change = x - values[place]
+    typical = _median(np.abs(change[change != 0]), w[change != 0])
+    rows = np.abs(change) <= _PRICE_NOISE * typical
+    change[rows] = 0.0
+    rises, falls, total = w[change > 0].sum(), w[change < 0].sum(), w[rows].sum()
+    in_the_middle = min(rises, falls) >= _EACH_SIDE * (rises + falls)
+    coarse = step is not None and typical < _COARSE_STEPS * step
+    if abs(values[place]) > _NEAR_ZERO * typical or not in_the_middle or coarse:
+        return None
+
+    ticks, evidence = local_ticks(change, rows)
+    if step and (evidence < _STRONG_EVIDENCE or np.median(ticks[rows]) < _FEW_TICKS * step):
+        ticks, due = np.full(len(x), step), _due_on_grid(np.abs(change) / step, w, total)
+    elif evidence <= 0:
+        return _Stale(place, _without_chance(x - values[place], rows), np.zeros(len(x)), kept=0.0)
+    elif _is_gap(np.abs(change), ticks, w, total, grid=step is not None):
+        return None
+    else:
+        due = _weight_between(np.abs(change) / ticks, w, 0, ONE_TICK)
+        # If most moves are one tick, the tick is so coarse that it explains any number of zeros.
+        due = total if 2 * due > (rises + falls) / 2 else due
+    return _Stale(place, rows, ticks, min(1.0, due / total))
+
+
+def _left_by_ticks(x: np.ndarray, tally: _Tally, stale: _Stale) -> np.ndarray:
+    """Mark the heavy values that are neither the unchanged price nor a move of a few ticks."""
+    small = np.abs(x - tally.values[stale.place]) <= _FEW_TICKS * stale.ticks
+    return tally.heavy & ~np.isin(tally.values, x[small | stale.rows])
+
+
+def _within_cell(cells: np.ndarray) -> np.ndarray:
+    """Offsets in (-1/2, 1/2), evenly spaced within each cell and scrambled over time."""
+    scrambled = (np.arange(len(cells)) + 1) * _GOLDEN % 1
+    groups = pd.Series(scrambled).groupby(cells)
     size = groups.transform("size").to_numpy()
     return np.where(size > 1, (groups.rank().to_numpy() - 0.5) / size, scrambled) - 0.5
+
+
+def _spread(
+    x: np.ndarray, w: np.ndarray, repeats: np.ndarray, ticks: np.ndarray, change: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Spread each observation, as often as it is repeated, over a cell as wide as its tick."""
+    if not ticks.any():
+        return x, w
+    # The first change gives the offsets their direction, so that a mirrored sample is mirrored.
+    direction = np.sign(x[(x != x[0]).argmax()] - x[0])
+    copies = np.minimum(repeats, max(_MIN_COPIES, _MAX_ROWS // len(x))).astype(int)
+    x, w, ticks, change = (np.repeat(a, copies) for a in (x, w / copies, ticks, change))
+    # Equal moves differ in their last bits, by amounts that depend on the data's units.
+    cells = np.round(change / ticks.max() * np.pi, 4)
+    return x + direction * ticks * _within_cell(cells), w
 
 
 def treat(x: np.ndarray, w: np.ndarray, mode: str) -> tuple[np.ndarray, np.ndarray, Ties]:
     """Return observations and weights to fit, in the given order, and a report.
 
     Whole-number weights count as repeats, and an observation may then come back several times.
+    A stale price may come back with no weight.
     """
     plain = (w == 1).all()
     repeats = w if plain or (w == w.round()).all() else np.ones(len(w))
-    if plain:
-        values, counts = np.unique(x, return_counts=True)
-    else:
-        values, group = np.unique(x, return_inverse=True)
-        counts = np.bincount(group, repeats)
-    top = counts.argmax()
-    if counts[top] < 2:
+    values, n_rows = np.unique(x, return_counts=True)
+    counts = n_rows if plain else np.bincount(np.searchsorted(values, x), repeats)
+    most = counts.max()
+    if most < 2:
         return x, w, Ties()
-    report = Ties("none", float(values[top]), int(counts[top]))
-    distorts = counts[top] >= max(_COUNT, _SHARE * counts.sum())
-    if mode == "none" or len(values) < 3 or (mode == "auto" and not distorts):
-        return x, w, report
-    step = _grid_step(values)
-    if mode == "auto" and step is None and counts[top] < 5 * np.median(counts):
+    commonest = values[counts == most]
+    report = Ties("none", float(commonest[np.abs(commonest).argmin()]), int(most))
+    if mode == "none" or len(values) == 1 or (mode == "auto" and not _is_heavy(most, counts.sum())):
         return x, w, report
 
-    n_spread = int(counts.sum())
-    copies = np.minimum(repeats, max(64, 2_000_000 // len(x))).astype(int)
-    x, w = np.repeat(x, copies), np.repeat(w / copies, copies)
-    offset = x - values[top]
-    # Adjusted prices turn some unchanged days into rounding noise.
-    tied = np.abs(offset) <= 1e-4 * np.quantile(np.abs(offset[offset != 0]), 0.5, method="lower")
-    ticks = np.full(len(x), step) if step else _local_ticks(offset, tied)
+    tally, step = _Tally(values, counts, _is_heavy(counts, counts.sum())), grid_step(values)
+    stands_out = counts >= _STANDS_OUT * np.median(counts)
+    zeros = (values == 0) & (tally.heavy if mode == "auto" else counts > 1)
+    stale = _find_stale(x, w, values, zeros | tally.heavy & (stands_out | bool(step)), step)
+    if stale:
+        ticks, change = stale.ticks, np.where(stale.rows, 0.0, x - values[stale.place])
+        left = _left_by_ticks(x, tally, stale) & (_left_by_grid(tally, step) if step else True)
+    else:
+        left = _left_by_grid(tally, step) if step else tally.heavy
+        rounded = step is not None and (mode == "spread" or (tally.heavy & ~left).any())
+        ticks, change = np.full(len(x), step if rounded else 0.0), x - x[0]
+    ticks = np.where(np.isin(x, values[left]), 0.0, ticks)
 
-    cells = np.abs(offset) / ticks - 1e-6
-    explained = w[~tied & (cells <= 1.5)].sum() / 2
-    total = w[tied].sum()
-    if step:
-        # A coarse cell at the peak rightly holds more than its neighbours do.
-        next_out = max(w[(cells > 1.5) & (cells <= 2.5)].sum() / 2, w.min())
-        explained *= np.clip(explained / next_out, 1, 16) ** 0.5
-        if total < 1.25 * explained + 3 * np.sqrt(explained * w.mean()):
-            explained = total
-    kept = min(1.0, explained / total)
-    # Equal moves differ in their last bits, by amounts that depend on the data's units.
-    rounded = np.round(offset / ticks.max() * np.pi, 4)
-    spread = x + ticks * _within_cell(np.where(tied, 0.0, rounded))
+    # One row with an ordinary weight is no repeat to warn of.
+    heavy = np.flatnonzero(left & (stands_out | (n_rows > 1)))
+    heavy = heavy[np.argsort(-counts[heavy], kind="stable")]
     report = report._replace(
-        treatment="spread", n_spread=n_spread, n_discounted=float((1 - kept) * total)
+        treatment="spread" if stale or ticks.any() else "none",
+        n_spread=int(repeats[ticks > 0].sum()),
+        heavy=tuple((float(values[i]), int(counts[i])) for i in heavy),
     )
-    return spread, np.where(tied, kept * w, w), report
+    if stale and stale.kept < 1:
+        report = report._replace(
+            value=float(values[stale.place]),
+            n_tied=int(counts[stale.place]),
+            n_discounted=float((1 - stale.kept) * w[stale.rows].sum()),
+        )
+        w = np.where(stale.rows, stale.kept * w, w)
+    x, w = _spread(x, w, repeats, ticks, change)
+    return x, w, report

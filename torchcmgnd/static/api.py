@@ -8,6 +8,7 @@ import torch
 from ..checks import one_of
 from ..data.returns import warn_about_prices
 from ..data.samples import as_samples
+from ..data.ties import warn_about_repeats
 from ..data.weights import warn_about_weights
 from ..model.candidates import Candidate, candidate, candidates
 from ..model.constraints import Constraints
@@ -37,6 +38,7 @@ def _fit_all(
     if init is not None:
         init = initial_parameters(init, samples, models)
     results, ties = estimate(samples, models, options, runtime, init)
+    warn_about_repeats([sample.name for sample in samples], ties, stacklevel=3)
     return [
         Fit(Record.of(model, options, runtime, single, samples, ties, found.status, found.arrays()))
         for model, found in zip(models, results, strict=True)

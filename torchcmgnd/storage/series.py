@@ -47,5 +47,9 @@ def decode_series(content: dict[str, Any]) -> tuple[tuple[Sample, ...], tuple[Ti
         )
         for entry in content["series"]
     )
-    reports = (entry["ties"] for entry in content["series"])
-    return samples, tuple(Ties(**{**r, "value": float(r["value"])}) for r in reports)
+    return samples, tuple(_decode_ties(entry["ties"]) for entry in content["series"])
+
+
+def _decode_ties(entry: dict[str, Any]) -> Ties:
+    heavy = tuple(map(tuple, entry.get("heavy", ())))  # files of version 1 lack it
+    return Ties(**{**entry, "value": float(entry["value"]), "heavy": heavy})
