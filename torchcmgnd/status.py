@@ -30,6 +30,7 @@ class Status(str, Enum):
     TOO_FEW_OBSERVATIONS = "too_few_observations"
     EMPTY = "empty"
     CONSTANT = "constant"
+    COLLINEAR = "collinear"
     INFINITE = "infinite"
     NOT_NUMERIC = "not_numeric"
     NON_POSITIVE_PRICE = "non_positive_price"
@@ -73,8 +74,9 @@ _ADVICE = {
         "the search stopped short of an optimum; raise max_iter or tie more parameters"
     ),
     Status.COLLAPSED: (
-        "a component vanished, or collapsed onto about three distinct values or fewer; use fewer "
-        "components, tie the scales, or treat repeated values with ties='spread'"
+        "a component vanished, or collapsed onto about three distinct values or fewer (in several "
+        "variables, also onto a plane); use fewer components, tie the scales, or treat one "
+        "variable's repeated values with ties='spread'"
     ),
     Status.FAILED: "no start gave a finite likelihood; check init, fixed values and outliers",
     Status.TOO_FEW_OBSERVATIONS: (
@@ -82,7 +84,8 @@ _ADVICE = {
         "fewer components or more constraints"
     ),
     Status.EMPTY: "it is empty: it has no observations that are not missing",
-    Status.CONSTANT: "it is constant, so there is no spread to fit",
+    Status.CONSTANT: "it is constant, or has a constant column, so there is no spread to fit",
+    Status.COLLINEAR: "its columns are collinear; drop one, or use structure='diagonal'",
     Status.INFINITE: "it holds infinite values; set them to NaN to treat them as missing",
     Status.NOT_NUMERIC: "it holds text or other values that are not real numbers",
     Status.NON_POSITIVE_PRICE: (

@@ -18,17 +18,21 @@ NON_POSITIVE = "non_positive_prices"
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """One series in its given order, with NaN for missing observations."""
+    """One series in its given order, with NaN for missing observations.
+
+    A table has ``values`` of shape (N, p), whose rows are the observations, and ``variables``.
+    """
 
     name: Hashable
     values: np.ndarray
     weights: np.ndarray | None = None
     index: pd.Index | None = None
     problem: Status | None = None
+    variables: tuple[Hashable, ...] = ()
 
     @property
     def present(self) -> np.ndarray:
-        seen = ~np.isnan(self.values)
+        seen = ~np.isnan(self.values).any(axis=tuple(range(1, self.values.ndim)))
         return seen if self.weights is None else seen & (self.weights > 0)
 
     @property
@@ -54,7 +58,7 @@ def _is_series(item: Any) -> bool:
     )
 
 
-def _on_host(data: Any) -> Any:
+def on_host(data: Any) -> Any:
     if isinstance(data, torch.Tensor):
         data = data.detach().cpu()
         return (data.float() if data.dtype == torch.bfloat16 else data).numpy()
@@ -65,7 +69,7 @@ def split(data: Any, axis: int = 0) -> tuple[list[tuple[Hashable, Any]], bool]:
     """Return the named series in ``data``, and whether it was a single one."""
     if axis not in (0, 1, -1):
         raise ValueError(f"axis is the axis of the observations, 0 or 1; got {axis!r}")
-    data = _on_host(data)
+    data = on_host(data)
     if isinstance(data, pd.DataFrame):
         return list((data if axis == 0 else data.T).items()), False
     if isinstance(data, Mapping):
@@ -93,7 +97,7 @@ def split(data: Any, axis: int = 0) -> tuple[list[tuple[Hashable, Any]], bool]:
 
 def numbers(series: Any) -> np.ndarray | None:
     """Copy one series as float64, or return None if it is not a series of real numbers."""
-    series = _on_host(series)
+    series = on_host(series)
     try:
         if isinstance(series, np.ma.MaskedArray):
             series = np.ma.filled(series.astype(float), np.nan)
@@ -117,7 +121,8 @@ def checked(
 ) -> Sample:
     """Make a sample, noting why it can't be fitted if it can't."""
     if weights is not None:
-        given = weights[~np.isnan(values)] if len(weights) == len(values) else np.array([np.nan])
+        one_each = len(weights) == len(values)
+        given = weights[Sample(name, values).present] if one_each else np.array([np.nan])
         if not (np.isfinite(given) & (given >= 0)).all():
             return Sample(name, values, None, index, Status.BAD_WEIGHTS)
     seen = values[Sample(name, values, weights).present]
@@ -145,13 +150,24 @@ def pair_up(names: list[Hashable], others: list[Hashable], what: str) -> list[in
     raise ValueError(f"{what} needs an entry for each series, but lacks {describe(missing)}")
 
 
-def _weights_by_series(sample_weight: Any, names: list[Hashable], axis: int) -> list[Any]:
+def weights_by_series(sample_weight: Any, names: list[Hashable], axis: int) -> list[Any]:
     if sample_weight is None:
         return [None] * len(names)
     columns, shared = split(sample_weight, axis)
     if shared:
         return [columns[0][1]] * len(names)
     return [columns[i][1] for i in pair_up(names, [n for n, _ in columns], "sample_weight")]
+
+
+def aligned_weights(given: Any, index: pd.Index | None) -> np.ndarray | None:
+    """Read one sample's weights, by label where both have labels; NaN if they aren't numbers."""
+    if given is None:
+        return None
+    if isinstance(given, pd.Series) and index is not None and not given.index.equals(index):
+        alignable = given.index.is_unique and index.isin(given.index).any()
+        given = given.reindex(index) if alignable else given
+    weights = numbers(given)
+    return np.array([np.nan]) if weights is None else weights
 
 
 def _check_time_order(columns: list[tuple[Hashable, Any]]) -> None:
@@ -180,19 +196,13 @@ def as_samples(
     non_positive = getattr(data, "attrs", {}).get(NON_POSITIVE, ())
     samples = []
     for (name, column), given in zip(
-        columns, _weights_by_series(sample_weight, names, axis), strict=True
+        columns, weights_by_series(sample_weight, names, axis), strict=True
     ):
         values, index = numbers(column), column.index if isinstance(column, pd.Series) else None
-        if isinstance(given, pd.Series) and index is not None and not given.index.equals(index):
-            alignable = given.index.is_unique and index.isin(given.index).any()
-            given = given.reindex(index) if alignable else given
-        weights = None if given is None else numbers(given)
         if values is None:
             sample = Sample(name, np.empty(0), problem=Status.NOT_NUMERIC)
-        elif given is not None and weights is None:
-            sample = Sample(name, values, None, index, Status.BAD_WEIGHTS)
         else:
-            sample = checked(name, values, weights, index)
+            sample = checked(name, values, aligned_weights(given, index), index)
         if sample.problem is Status.INFINITE and name in non_positive:
             sample = Sample(name, sample.values, None, index, Status.NON_POSITIVE_PRICE)
         samples.append(sample)

@@ -1,6 +1,6 @@
 """The models that a call asks for: a family with its constraints, one or many."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from ..checks import several, whole
@@ -32,8 +32,12 @@ def candidates(
     constraints: Any,
     families: Any,
     tabulate: Callable[[Family], ParameterTable] = table_of,
+    variants: Callable[[Any], Iterable[Any]] = lambda constraints: [constraints],
 ) -> list[Candidate]:
-    """List the distinct models. A constraint has to apply to at least one family and K."""
+    """List the distinct models. A constraint has to apply to at least one family and K.
+
+    ``variants`` turns each constraint into those to try, for a table with rows that it leaves open.
+    """
     counts = [whole("n_components", k) for k in several("n_components", n_components)]
     enumerated = isinstance(constraints, str) and constraints.lower() == "all"
     given = None if enumerated or constraints is None else several("constraints", constraints)
@@ -45,12 +49,13 @@ def candidates(
         for k in counts:
             models = []
             for option in given or (all_constraints(k, table) if enumerated else PAPER_CODES):
-                try:
-                    models.append(IndexMap.build(option, k, table))
-                    accepted.add(str(option))
-                except ValueError as error:
-                    if given or not isinstance(error, IdenticalComponentsError):
-                        refused[str(option)] = error
+                for variant in variants(option):
+                    try:
+                        models.append(IndexMap.build(variant, k, table))
+                        accepted.add(str(option))
+                    except ValueError as error:
+                        if given or not isinstance(error, IdenticalComponentsError):
+                            refused[str(option)] = error
             if k == 1 and not models:
                 models.append(IndexMap.build(None, 1, table))
             for model in models:

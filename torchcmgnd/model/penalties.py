@@ -38,19 +38,26 @@ class Penalties:
 
 
 def log_prior_of_each(log_prior: LogPrior, table: ParameterTable, parameters: Tensor) -> Tensor:
-    """Evaluate a user's prior at P mixtures (P, R, K) in the data's units, as (P,).
+    """Evaluate a user's prior at P mixtures (P, R, K) in the data's units, as (P,)."""
+    return log_prior_by_name(log_prior, table.by_name(parameters))
+
+
+def log_prior_by_name(log_prior: LogPrior, parameters: dict[str, Tensor]) -> Tensor:
+    """Evaluate it at parameters whose first axis lists P mixtures.
 
     The prior is shown one mixture at a time, so that a sum inside it can't mix them up.
     """
+    weights = parameters["weights"]
 
-    def of_one(own: Tensor) -> Tensor:
-        value = log_prior(table.by_name(own))
+    def of_one(own: dict[str, Tensor]) -> Tensor:
+        value = log_prior(own)
         if not isinstance(value, Tensor | float | int):
             raise TypeError(f"log_prior must return a tensor, got {type(value).__name__}")
-        return (value + own.new_zeros(())).sum()
+        return (value + own["weights"].new_zeros(())).sum()
 
     try:
         values = torch.func.vmap(of_one)(parameters)
     except RuntimeError:  # it branches on its values; a real error is raised again by the loop
-        values = torch.stack([of_one(own) for own in parameters])
-    return values.to(parameters.dtype)
+        each = ({name: t[i] for name, t in parameters.items()} for i in range(len(weights)))
+        values = torch.stack([of_one(own) for own in each])
+    return values.to(weights.dtype)

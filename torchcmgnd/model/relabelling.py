@@ -126,13 +126,17 @@ def aligned(model: IndexMap, parameters: np.ndarray, reference: np.ndarray) -> n
 
 def in_canonical_order(model: IndexMap, parameters: np.ndarray) -> np.ndarray:
     """Sort ``(series, R, K)`` by rising location, then falling weight, as the model allows."""
-    k = model.n_components
     rank = np.lexsort((-parameters[:, WEIGHT], parameters[:, LOC])).argsort(-1)
+    return np.take_along_axis(parameters, sorting_order(model, rank)[:, None], -1)
+
+
+def sorting_order(model: IndexMap, rank: np.ndarray) -> np.ndarray:
+    """Return the order that best sorts components by ``rank`` (series, K) and keeps the model."""
+    k = model.n_components
     twins, exchanges = _symmetries(model)
     order = np.empty_like(rank)
     for group in twins:
         order[:, group] = np.array(group)[rank[:, group].argsort(-1)]
     ranks = np.take_along_axis(rank, order, -1)[:, exchanges]
     best = (ranks @ float(k) ** -np.arange(k)).argmin(-1)
-    order = np.take_along_axis(order, exchanges[best], -1)
-    return np.take_along_axis(parameters, order[:, None], -1)
+    return np.take_along_axis(order, exchanges[best], -1)

@@ -73,8 +73,13 @@ def summary(result: Result, standard_errors: Callable[[], pd.DataFrame]) -> str:
 
 def ranking(table: pd.DataFrame, criterion: str, with_series: bool = True) -> str:
     """Describe rows of a selection's table."""
-    columns = ["series"] * with_series + ["family", "n_components", "constraints", "n_obs"]
-    shown = table[[*columns, "log_likelihood", criterion, "ties", "status"]]
+    if "structure" in table:  # of several variables, whose models take more room to name
+        table = table.rename(columns={"n_components": "K"})
+        columns = ["family", "K", "structure", "constraints", criterion]
+    else:
+        columns = ["family", "n_components", "constraints", "n_obs", "log_likelihood"]
+        columns += [criterion, "ties"]
+    shown = table[["series"] * with_series + [*columns, "status"]]
     text = shown.to_string(index=False, float_format="{:.2f}".format)
     return Text("\n".join([text, *advice([Status(s) for s in table["status"]])]))
 

@@ -19,11 +19,11 @@ from ..model.constraints import Constraints
 from ..model.families import FamilyLike, mixture
 from ..model.family import Family
 from ..model.parameters import table_of
+from ..results.estimates import Estimates
 from ..results.reports import advice
 from ..results.result import tally
 from ..running.options import split_keywords
 from ..static.engine import estimate
-from ..static.estimates import Estimates
 from ..status import FitWarning, Status
 
 

@@ -8,7 +8,7 @@ from . import tuning
 from .objective import Assessment
 
 
-def _ranked(pair: Tensor, assessment: Assessment) -> Tensor:
+def ranking(pair: Tensor, assessment: Assessment) -> Tensor:
     """Order by pair, then sound before collapsed before failed, then by falling value."""
     order = assessment.value.argsort(descending=True, stable=True)
     key = 2 * (2 * pair + ~assessment.value.isfinite()) + assessment.collapsed
@@ -17,7 +17,7 @@ def _ranked(pair: Tensor, assessment: Assessment) -> Tensor:
 
 def winners(pair: Tensor, assessment: Assessment) -> Tensor:
     """Index of each pair's best candidate, in the order of the pairs."""
-    order = _ranked(pair, assessment)
+    order = ranking(pair, assessment)
     ordered = pair[order]
     return order[ordered.diff(prepend=ordered[:1] - 1) > 0]
 
@@ -48,7 +48,7 @@ def finalists(
     pair: Tensor, theta: Tensor, assessment: Assessment, count: int, margin: Tensor
 ) -> Tensor:
     """Index of up to ``count`` distinct candidates a pair within ``margin``, and of a solid one."""
-    order = _ranked(pair, assessment)
+    order = ranking(pair, assessment)
     pair, ranked = pair[order], assessment.take(order)
     leader = torch.searchsorted(pair, pair)
     close = ranked.value >= ranked.value[leader] - margin[order]

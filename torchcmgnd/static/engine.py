@@ -17,13 +17,14 @@ from ..model.family import Family
 from ..model.index_map import IndexMap
 from ..model.parameters import LOC, table_of
 from ..model.relabelling import placements
+from ..results.estimates import Estimates
 from ..running import chunks
 from ..running.options import Options
 from ..running.runtime import Runtime
 from ..solver.solve import Settings, solve
 from ..solver.starts import default_count
 from ..status import Status
-from .estimates import Estimates, estimates_of
+from .estimates import estimates_of
 from .units import Standardized
 
 Init = Mapping[str, np.ndarray]  # parameters (series, R, K) for each family, by its name

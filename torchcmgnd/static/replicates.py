@@ -10,11 +10,11 @@ import torch
 from ..data.samples import Sample, checked
 from ..data.ties import treat
 from ..model.families import mixture
+from ..results.estimates import Estimates
 from ..results.record import Record
 from ..running.runtime import Runtime
 from ..torch_modes import to_numpy
 from .engine import estimate
-from .estimates import Estimates
 
 SCHEMES = ("parametric", "resample", "block")
 _BATCH = 20_000_000  # observations held at a time

@@ -32,6 +32,8 @@ def encode_series(samples: Iterable[Sample], ties: Iterable[Ties]) -> dict[str, 
                 "ties": {**report._asdict(), "value": encoding.encode_number(report.value)},
             }
         )
+        if sample.variables:
+            series[-1]["variables"] = [encoding.encode_label(name) for name in sample.variables]
     return {"series": series, "indexes": indexes}
 
 
@@ -44,6 +46,7 @@ def decode_series(content: dict[str, Any]) -> tuple[tuple[Sample, ...], tuple[Ti
             entry["weights"] and encoding.decode_array(entry["weights"]),
             None if entry["index"] is None else indexes[entry["index"]],
             entry["problem"] and Status(entry["problem"]),
+            tuple(map(encoding.decode_label, entry.get("variables", ()))),
         )
         for entry in content["series"]
     )

@@ -1,55 +1,22 @@
-"""Pictures of fits and forecasts. Each takes and returns a matplotlib Axes.
-
-Plots of a fit show one series: pick it from a batch with ``fits[name]``. Components are numbered
-from 1, as in the columns of ``to_frame``.
-"""
+"""Plots of one series, its fit and its forecasts."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .data.samples import Sample
-from .dynamics import DynamicFit
-from .results.result import Result
-from .results.selection import Selection
-from .risk.backtests import paired
-from .static.result import Fit
-from .torch_modes import to_numpy
+from ..data.samples import Sample
+from ..dynamics import DynamicFit
+from ..results.selection import Selection
+from ..risk.backtests import paired
+from ..static.result import Fit
+from ..torch_modes import to_numpy
+from .canvas import axes, one_fit, titled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["breaches", "criteria", "density", "paths", "qq", "responsibilities"]
-
 _MODELS_SHOWN = 25
-
-
-def _axes(ax: "Axes | None", width: float = 6.4) -> "Axes":
-    if ax is not None:
-        return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("plots need matplotlib: pip install matplotlib") from error
-    return plt.subplots(figsize=(width, 4), layout="constrained")[1]
-
-
-def _title(name: Any, text: str) -> str:
-    """Dollar signs in a name would start a formula."""
-    return (text if name is None else f"{name}: {text}").replace("$", r"\$")
-
-
-def _one(fit: Any, kind: type[Result]) -> tuple[Any, Sample, str]:
-    if not isinstance(fit, kind):
-        raise TypeError(f"this plot takes a {kind.__name__}, got {type(fit).__name__}")
-    if len(fit) != 1:
-        raise ValueError("a plot shows one series: pick it with fits[name]")
-    one = next(iter(fit))
-    if one.log_likelihood.isnan():
-        raise ValueError(f"there is no fit to plot: {one.status.advice}")
-    warning = "" if one.converged else f" ({one.status})"
-    return one, one.record.samples[0], _title(one.names[0], one.title + warning)
 
 
 def _days(sample: Sample) -> pd.Index:
@@ -69,8 +36,8 @@ def density(fit: Fit, ax: "Axes | None" = None, *, log: bool = False, bins: int 
         each side is left out of view.
     bins : int, default 100
     """
-    fit, sample, title = _one(fit, Fit)
-    ax, (x, w), mixture = _axes(ax), sample.observed(), fit.distribution
+    fit, sample, title = one_fit(fit, Fit)
+    ax, (x, w), mixture = axes(ax), sample.observed(), fit.distribution
     low, high = np.quantile(x, [0, 1] if log else [0.002, 0.998])
     counts, edges = np.histogram(x, bins, (low, high), weights=w)
     heights = counts / w.sum() / np.diff(edges)
@@ -91,8 +58,8 @@ def density(fit: Fit, ax: "Axes | None" = None, *, log: bool = False, bins: int 
 
 def qq(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     """Draw the observations against the fitted quantiles; a good fit lies on the line."""
-    fit, sample, title = _one(fit, Fit)
-    ax, (x, w) = _axes(ax), sample.observed()
+    fit, sample, title = one_fit(fit, Fit)
+    ax, (x, w) = axes(ax), sample.observed()
     order = x.argsort()
     levels = (w[order].cumsum() - w[order] / 2) / w.sum()
     rank = np.arange(len(x))
@@ -122,9 +89,10 @@ def criteria(selection: Selection, series: Any = None, ax: "Axes | None" = None)
     table = table.iloc[names.index(series) * size :].head(size).dropna(subset=selection.criterion)
     if table.empty:
         raise ValueError("there is no fit to plot for this series; see its status")
-    ax, table = _axes(ax), table.head(_MODELS_SHOWN)
+    ax, table = axes(ax), table.head(_MODELS_SHOWN)
     labels = [
         f"{row.family}, K={row.n_components}, {row.constraints}"
+        + (f", {row.structure}" if "structure" in table else "")
         + f" ({row.status})" * (not row.converged)
         for row in table.itertuples()
     ]
@@ -135,7 +103,7 @@ def criteria(selection: Selection, series: Any = None, ax: "Axes | None" = None)
     ax.margins(x=0.15)
     ax.invert_yaxis()
     name = selection.criterion.upper()
-    ax.set(title=_title(series, f"models by {name}"), xlabel=f"{name} above the chosen model")
+    ax.set(title=titled(series, f"models by {name}"), xlabel=f"{name} above the chosen model")
     return ax
 
 
@@ -149,8 +117,8 @@ def responsibilities(fit: Fit, ax: "Axes | None" = None, *, component: int | Non
     component : int, optional
         Colour by this one's probability alone, with a colour bar; a position from 0.
     """
-    fit, sample, title = _one(fit, Fit)
-    ax, present = _axes(ax, 8), sample.present
+    fit, sample, title = one_fit(fit, Fit)
+    ax, present = axes(ax, 8), sample.present
     x, days = sample.values[present], _days(sample)[present]
     probabilities = to_numpy(fit.predict_proba(x))
     if component is None:
@@ -179,14 +147,14 @@ def breaches(returns: Any, value_at_risk: Any, ax: "Axes | None" = None) -> "Axe
     pairs = paired(returns, value_at_risk)
     if len(pairs) != 1:
         raise ValueError("a plot shows one series: pick its column from both tables")
-    (sample, var), ax = pairs[0], _axes(ax, 8)
+    (sample, var), ax = pairs[0], axes(ax, 8)
     both = ~np.isnan(sample.values + var)
     days, x, var = _days(sample)[both], sample.values[both], var[both]
     ax.plot(days, x, color="0.7", linewidth=0.5, label="return")
     ax.plot(days, -var, color="C0", linewidth=1, label="minus value at risk")
     ax.plot(days[x < -var], x[x < -var], "v", color="C3", markersize=4, label="breach")
     ax.set(
-        title=_title(sample.name, f"{(x < -var).sum()} breaches in {len(x)} days"), ylabel="return"
+        title=titled(sample.name, f"{(x < -var).sum()} breaches in {len(x)} days"), ylabel="return"
     )
     ax.legend(frameon=False, ncols=3)
     return ax
@@ -201,11 +169,11 @@ def paths(fit: DynamicFit, ax: "Axes | None" = None, *, parameter: str | None = 
     ax : Axes, optional
     parameter : {"weight", "loc", "scale", "nu"}, optional
     """
-    fit, sample, title = _one(fit, DynamicFit)
+    fit, sample, title = one_fit(fit, DynamicFit)
     columns = fit.paths.filter(regex=rf"^{parameter}\d")
     if parameter is not None and columns.empty:
         raise ValueError(f"parameter must be weight, loc, scale or nu, got {parameter!r}")
-    ax, days = _axes(ax, 8), _days(sample)
+    ax, days = axes(ax, 8), _days(sample)
     if parameter is None:
         mean = to_numpy(fit.filtered.distribution.mean)
         spread = 2 * fit.filtered.volatility.to_numpy()
