@@ -1,10 +1,11 @@
-"""Working under whatever the user has set in torch, and bringing tensors to the host."""
+"""Working under whatever the user has set in torch, and moving arrays to and from a device."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 _AUTOCAST_DEVICES = tuple(filter(torch.amp.is_autocast_available, ("cpu", "cuda", "mps", "xpu")))
@@ -17,6 +18,15 @@ def autograd_enabled() -> Iterator[None]:
         for device_type in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
             stack.enter_context(torch.autocast(device_type, enabled=False))
         yield
+
+
+def uploaded(arrays: Sequence[ArrayLike], dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    """Put several arrays on a device in one transfer, since each transfer makes the host wait."""
+    if device.type == "cpu":
+        return [torch.as_tensor(array, dtype=dtype, device=device) for array in arrays]
+    joined = np.concatenate([np.ravel(array) for array in arrays])
+    parts = torch.as_tensor(joined, dtype=dtype, device=device).split(list(map(np.size, arrays)))
+    return [part.view(np.shape(array)).clone() for part, array in zip(parts, arrays, strict=True)]
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:

@@ -18,6 +18,7 @@ from ..model.penalties import Penalties
 from ..running.options import Options
 from ..running.runtime import Runtime, widest_dtype
 from ..status import Status
+from ..torch_modes import uploaded
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +58,11 @@ class Record:
         counts = [
             s.present.sum() if s.weights is None else s.weights[s.present].sum() for s in samples
         ]
-        tensors = {
-            name: torch.as_tensor(
-                array, dtype=runtime.dtype if array.dtype.kind == "f" else None, device=runtime.home
-            )
-            for name, array in {**arrays, "n_obs": np.array(counts)}.items()
-        }
+        arrays = {**arrays, "n_obs": np.array(counts)}
+        floats = {name: array for name, array in arrays.items() if array.dtype.kind == "f"}
+        moved = uploaded(list(floats.values()), runtime.dtype, runtime.home)
+        arrays_there = arrays | dict(zip(floats, moved, strict=True))
+        tensors = {n: torch.as_tensor(a, device=runtime.home) for n, a in arrays_there.items()}
         return cls(candidate, options, single, tuple(samples), tuple(ties), tuple(status), tensors)
 
     @property

@@ -12,6 +12,7 @@ from ..model.q_function import e_step, log_joint, q_function
 from .objective import Objective
 from .points import Points
 from .problems import Problems
+from .sums import by_label
 
 _LEAST_WEIGHT = 1e-11  # keeps the logarithm finite, near theta's own bound
 _WEIGHT_HALVINGS = 20  # a sharp prior leaves only a very short step
@@ -61,7 +62,7 @@ class ConditionalQ:
         return torch.stack(rows, 1)
 
     def by_group(self, terms: Tensor) -> Tensor:
-        return torch.zeros_like(terms).scatter_add(1, self.groups, terms)
+        return by_label(terms, self.groups, terms.shape[1])
 
     def __call__(self, values: Tensor) -> Tensor:
         """Return each group's share. A prior joins the groups, and each then has an equal one."""

@@ -9,7 +9,8 @@ from torch import Tensor
 from ..model.parameters import LOC, has_cusp
 from . import tuning
 from .ascent import Ascent
-from .newton import LIGHT_DAMPING, solve
+from .linear import solve
+from .newton import LIGHT_DAMPING
 from .objective import Objective
 from .points import Points, bin_edges, floored, summarize
 from .problems import Problems

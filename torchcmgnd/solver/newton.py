@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..model.derivatives import Derivatives
+from .linear import solve
 
 LIGHT_DAMPING = 1e-3  # of the diagonal: about Newton's own step, for a start near an optimum
 _LEAST_DAMPING = 1e-6
@@ -80,16 +81,6 @@ class _Proposal(NamedTuple):
     step: Tensor  # (P, D)
     promised: Tensor  # (P,) the gain that the quadratic model predicts
     indefinite: Tensor  # (P,) where the excess had to be left out
-
-
-def solve(preferred: Tensor, fallback: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
-    """Solve with the preferred matrix where it is positive definite, and tell where it is not."""
-    factors, errors = torch.linalg.cholesky_ex(torch.stack([preferred, fallback]))
-    (of_preferred, of_fallback), indefinite = factors, errors[0] > 0
-    factor = torch.where(indefinite[:, None, None], of_fallback, of_preferred)
-    half = torch.linalg.solve_triangular(factor, vector[..., None], upper=False)
-    solution = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
-    return solution.nan_to_num(0.0, 0.0, 0.0), indefinite
 
 
 def _propose(surface: Surface, point: Tensor, at: Derivatives, damping: Tensor) -> _Proposal:

@@ -1,10 +1,13 @@
 """Weighted points to fit: the sorted observations themselves, or a short summary of them."""
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+from .sums import by_run
 
 _RUNS_PER_GAP = 12  # one edge in this many goes to a wide gap, so that clusters stay apart
 _RUNS_PER_TAIL_RUN = 8  # and one in this many to each tail
@@ -80,14 +83,10 @@ def summarize(data: Points, edges: Tensor) -> Points:
     low = data.x.gather(1, first.clamp_max(n - 1))
     high = data.x.gather(1, last.clamp_min(0)).maximum(low)
 
-    def by_run(terms: Tensor) -> Tensor:
-        return terms.new_zeros(rows, runs).scatter_add_(1, run, terms)
-
-    weight, offset, term, moments = by_run(data.w), data.x - low.gather(1, run), data.w, []
-    for _ in range(3):
-        term = term * offset
-        moments.append(by_run(term) / weight.clamp_min(tiny))
-    mean, second, third = moments
+    offset = data.x - low.gather(1, run)
+    powers = accumulate([data.w, offset, offset, offset], torch.mul)
+    squared_weight, weight, *moments = by_run([data.w * data.w, *powers], run, runs)
+    mean, second, third = (moment / weight.clamp_min(tiny) for moment in moments)
     variance = (second - mean * mean).clamp_min(0)
     lean = (third - mean * (3 * variance + mean * mean)) / (2 * variance.clamp_min(tiny))
     lean = lean.clamp(low - high, high - low)
@@ -99,7 +98,7 @@ def summarize(data: Points, edges: Tensor) -> Points:
     width = (3**0.5 / 2 * variance.sqrt() * (last - first > 1)).clamp_min(_LEAST_WIDTH[x.dtype])
     x = x.clamp(low[..., None], high[..., None])
     # A heavy tie counts as one observation, however many others share its run.
-    distinct = (weight * weight / by_run(data.w * data.w).clamp_min(tiny) / 2).clamp_min(1)
+    distinct = (weight * weight / squared_weight.clamp_min(tiny) / 2).clamp_min(1)
     return Points(
         x.flatten(1), w.flatten(1), *(t.repeat_interleave(2, -1) for t in (width, distinct))
     )

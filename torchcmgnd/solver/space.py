@@ -9,6 +9,7 @@ from torch import Tensor
 from ..model.index_map import IndexMap
 from ..model.parameters import LOC, SCALE, WEIGHT
 from .problems import Problems
+from .sums import by_label
 
 _TINY_SHARE = 1e-20  # lets a group of vanished components have a mean
 _ON_BOUND = 1e-5  # in theta: closer than this is on it, in float32 too
@@ -90,7 +91,7 @@ class Space:
         share = theta[:, WEIGHT].softmax(-1).repeat(1, len(self.table)) + _TINY_SHARE
         leader = flat.gather(1, source)
         total, shift = (
-            torch.zeros_like(flat).scatter_add_(1, source, t).gather(1, source)
+            by_label(t, source, self.size).gather(1, source)
             for t in (share, share * (flat - leader))
         )
         tied = (leader + shift / total).view_as(theta).clamp(*self.bounds(theta.dtype))

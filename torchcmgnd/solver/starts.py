@@ -11,13 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..model.family import Family
 from ..model.index_map import IndexMap
 from ..model.parameters import FIRST_SHAPE, LOC, SCALE, table_of
+from ..torch_modes import uploaded
 from . import tuning
 from .points import Points, positions, widest_gaps
+from .sums import by_label
 
 # Tails are positions along a family's three start shapes. A width is half an interquartile range.
 LIGHT, TYPICAL, HEAVY = 0.0, 1.0, 2.0
@@ -76,16 +79,11 @@ def _standard(family: Family) -> _Standard:
     return _Standard(np.reshape(shapes, (-1, 3)), np.log(width), median / width)
 
 
-def components_like(
-    family: Family, weights: Tensor, median: Tensor, width: Tensor, tails: np.ndarray
-) -> Tensor:
-    """Return theta (..., R, K) for components with these medians, widths and tails (K,)."""
+def _at_tails(family: Family, tails: np.ndarray) -> np.ndarray:
+    """Return the standard log-width, median and shapes at each of ``tails``, as rows."""
     standard = _standard(family)
     curves = (standard.log_width, standard.median, *standard.shapes)
-    at_tails = [np.interp(tails, (LIGHT, TYPICAL, HEAVY), curve) for curve in curves]
-    log_width, offset, *shapes = median.new_tensor(np.array(at_tails))
-    rows = weights.log().log_softmax(-1), median - offset * width, width.log() - log_width, *shapes
-    return torch.stack(torch.broadcast_tensors(*rows), -2)
+    return np.array([np.interp(tails, (LIGHT, TYPICAL, HEAVY), curve) for curve in curves])
 
 
 def default_count(model: IndexMap) -> int:
@@ -111,15 +109,18 @@ class Starts:
         self.x, self.w, self.resolution = points.x, points.w, _RESOLUTION[points.x.dtype]
         self.ramp = np.linspace(0, 1, k) if k > 1 else np.zeros(1)
 
-    def _tensor(self, values: object) -> Tensor:
-        return self.x.new_tensor(np.asarray(values, dtype=float))
+    def _tensors(self, *arrays: ArrayLike) -> list[Tensor]:
+        return uploaded(arrays, self.x.dtype, self.x.device)
 
-    def _theta(self, weights: Tensor, median: Tensor, width: Tensor, tails: np.ndarray) -> Tensor:
-        return components_like(self.family, weights, median.expand(len(self.x), -1), width, tails)
+    def _theta(self, weights: Tensor, median: Tensor, width: Tensor, at_tails: Tensor) -> Tensor:
+        """Return theta (series, R, K) for components with these medians, widths and tails."""
+        log_width, offset, *shapes = at_tails
+        loc = median.expand(len(self.x), -1) - offset * width
+        rows = weights.log().log_softmax(-1), loc, width.log() - log_width, *shapes
+        return torch.stack(torch.broadcast_tensors(*rows), -2)
 
-    def _quantiles(self, levels: object) -> Tensor:
-        index = positions(self.w, self._tensor(levels)).clamp_max(self.x.shape[1] - 1)
-        return self.x.gather(1, index)
+    def _quantiles(self, levels: Tensor) -> Tensor:
+        return self.x.gather(1, positions(self.w, levels).clamp_max(self.x.shape[1] - 1))
 
     def _from_labels(self, labels: Tensor, tails: np.ndarray) -> Tensor:
         x, components = self.x[:, None], torch.arange(self.k, device=labels.device)
@@ -129,7 +130,7 @@ class Starts:
         width = _WIDTH_PER_MEAN_DEVIATION * (member * (x - mean[..., None]).abs()).sum(-1) / mass
         width = torch.where(width > self.resolution, width, _WIDTH_OF_A_LONE_POINT)
         weights = (mass / mass.sum(-1, keepdim=True)).clamp_min(_LEAST_START_WEIGHT)
-        return self._theta(weights, mean, width, tails)
+        return self._theta(weights, mean, width, *self._tensors(_at_tails(self.family, tails)))
 
     def _from_cuts(self, cuts: Tensor) -> Tensor:
         index = torch.arange(self.x.shape[1], device=cuts.device)
@@ -138,10 +139,10 @@ class Starts:
 
     def k_means(self, levels: np.ndarray, tails: np.ndarray) -> Tensor:
         """Run Lloyd's algorithm from centres at the given quantile levels."""
-        x, w, centres = self.x, self.w, self._quantiles(levels)
+        x, w, centres = self.x, self.w, self._quantiles(*self._tensors(levels))
         for _ in range(_LLOYD_STEPS):
             labels = (x[..., None] > (centres[:, None, 1:] + centres[:, None, :-1]) / 2).sum(-1)
-            mass, total = (torch.zeros_like(centres).scatter_add_(1, labels, t) for t in (w, w * x))
+            mass, total = (by_label(t, labels, self.k) for t in (w, w * x))
             centres = torch.where(mass > 0, total / mass, centres)
         return self._from_labels(labels, tails)
 
@@ -170,20 +171,19 @@ class Starts:
         position = self.ramp - weights @ self.ramp
         rows = weights, -_APART * position, _BULK_WIDTH * design.widening**position
         tails = np.interp(self.ramp, (0, 1), (design.first_tails, design.last_tails))
-        return self._theta(*self._tensor(rows), tails)  # type: ignore[call-arg, arg-type]
+        return self._theta(*self._tensors(*rows, _at_tails(self.family, tails)))
 
     def off_centre(self, level: float) -> Tensor:
         """Set a small heavy-tailed component at a quantile, beside a bulk of the others."""
         share, bulk = _SHARE_OF_THE_TAIL * min(level, 1 - level) + _LEAST_SHARE, self.k - 1
-        weights, shifts, widths = self._tensor(
-            [
-                [*[(1 - share) / bulk] * bulk, share],
-                [*[-share] * bulk, 1.0],
-                [*_WIDTH_BESIDE * 2.0 ** (np.arange(bulk) - (bulk - 1) / 2), _WIDTH_OFF_CENTRE],
-            ]
+        weights, shifts, widths, levels, at_tails = self._tensors(
+            [*[(1 - share) / bulk] * bulk, share],
+            [*[-share] * bulk, 1.0],
+            [*_WIDTH_BESIDE * 2.0 ** (np.arange(bulk) - (bulk - 1) / 2), _WIDTH_OFF_CENTRE],
+            [level],
+            _at_tails(self.family, np.array([*[TYPICAL] * bulk, HEAVY])),
         )
-        tails = np.array([*[TYPICAL] * bulk, HEAVY])
-        return self._theta(weights, self._quantiles([level]) * shifts, widths, tails)
+        return self._theta(weights, self._quantiles(levels) * shifts, widths, at_tails)
 
     def overlapping(self) -> Iterator[Tensor]:
         """Yield starts for components that share a centre."""

@@ -1,0 +1,31 @@
+"""The batched operations that stand in for a device's slow or unordered ones."""
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+from torchcmgnd.solver import linear
+
+
+@pytest.mark.parametrize("count", [3, 600])
+@pytest.mark.parametrize("size", [1, 8, 15])
+def test_systems_are_solved_with_the_preferred_matrix_where_it_is_definite(count, size):
+    rng = np.random.default_rng(size)
+    roots, vector = rng.normal(size=(count, size, 2 * size)), rng.normal(size=(count, size))
+    fallback = roots @ roots.swapaxes(1, 2)
+    shift = np.linalg.eigvalsh(fallback)[:, 0] * np.resize([0.5, 1.5], count)
+    preferred = fallback - shift[:, None, None] * np.eye(size)
+    solution, indefinite = linear.solve(*map(torch.tensor, (preferred, fallback, vector)))
+    assert indefinite.tolist() == np.resize([False, True], count).tolist()
+    used = np.where(indefinite.numpy()[:, None, None], fallback, preferred)
+    assert_allclose(solution, np.linalg.solve(used, vector[..., None])[..., 0], 1e-7, 1e-9)
+
+
+@pytest.mark.parametrize("count", [3, 600])
+def test_a_system_that_is_not_a_number_costs_no_other(count):
+    matrices = torch.eye(4).repeat(count, 1, 1)
+    matrices[1] = torch.nan
+    solution, indefinite = linear.solve(matrices, matrices, torch.ones(count, 4))
+    assert indefinite.nonzero().tolist() == [[1]]
+    assert solution.sum(-1).tolist() == [4, 0, *[4] * (count - 2)]

@@ -1,0 +1,49 @@
+"""Many small positive definite systems at once."""
+
+import torch
+from torch import Tensor
+
+# LAPACK takes matrices one by one. From this many, and up to this size, it is faster to eliminate
+# in all of them together.
+_MANY, _SMALL = 512, 24
+
+
+def _by_cholesky(preferred: Tensor, fallback: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
+    factors, errors = torch.linalg.cholesky_ex(torch.stack([preferred, fallback]))
+    (of_preferred, of_fallback), indefinite = factors, errors[0] > 0
+    factor = torch.where(indefinite[:, None, None], of_fallback, of_preferred)
+    half = torch.linalg.solve_triangular(factor, vector[..., None], upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0], indefinite
+
+
+def _by_elimination(preferred: Tensor, fallback: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
+    """Gaussian elimination, which needs no pivoting in a positive definite matrix.
+
+    The problems go on the last axis, so that each step is one elementwise operation on them all.
+    """
+    count, size = vector.shape
+    system = vector.new_empty(size, size + 1, 2, count)
+    system[:, :size, 0], system[:, :size, 1] = preferred.permute(1, 2, 0), fallback.permute(1, 2, 0)
+    system[:, size] = vector.T[:, None]
+    for i in range(size - 1):
+        row = system[i, i + 1 :]
+        system[i + 1 :, i + 1 :].addcmul_((row[:-1] / system[i, i])[:, None], row, value=-1)
+    pivots = system.diagonal(0, 0, 1).movedim(-1, 0)
+    solution = system[:, size]
+    for i in reversed(range(size)):
+        solution[:i].addcmul_(system[:i, i], solution[i].div_(pivots[i]), value=-1)
+    indefinite = ~(pivots[:, 0].amin(0) > 0)
+    return torch.where(indefinite, solution[:, 1], solution[:, 0]).T.contiguous(), indefinite
+
+
+def solve(preferred: Tensor, fallback: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve with the preferred matrix where it is positive definite, and tell where it is not.
+
+    The matrices are (P, D, D), and the vector and the solution (P, D).
+    """
+    (count, size), device = vector.shape, vector.device.type
+    # CUDA has batched routines of its own. MPS solves triangular systems one matrix at a time.
+    library = device == "cuda" or (device == "cpu" and (count < _MANY or size > _SMALL))
+    method = _by_cholesky if library else _by_elimination
+    solution, indefinite = method(preferred, fallback, vector)
+    return solution.nan_to_num(0.0, 0.0, 0.0), indefinite

@@ -1,0 +1,38 @@
+"""Sums by group, always taken in one order.
+
+On a CPU ``scatter_add_`` adds in order. On a GPU it adds in whatever order its threads arrive, and
+the search can turn that rounding into a different optimum.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def _scattered(terms: Tensor, labels: Tensor, count: int) -> Tensor:
+    return terms.new_zeros(*terms.shape[:-1], count).scatter_add_(-1, labels, terms)
+
+
+def by_label(terms: Tensor, labels: Tensor, count: int) -> Tensor:
+    """Sum (P, N) terms that have one of a few labels each, as (P, count)."""
+    if terms.device.type == "cpu":
+        return _scattered(terms, labels, count)
+    member = labels[:, None] == torch.arange(count, device=labels.device)[:, None]
+    return torch.where(member, terms[:, None], 0.0).sum(-1)
+
+
+def by_run(quantities: Sequence[Tensor], run: Tensor, count: int) -> Sequence[Tensor]:
+    """Sum each (P, N) quantity over labels ``run`` (P, N) that ascend, as (P, count)."""
+    if run.device.type == "cpu":
+        return [_scattered(terms, run, count) for terms in quantities]
+    # Each pass doubles the stretch that a term has absorbed from before it in its run.
+    terms, reach = torch.stack(list(quantities)), 1
+    while reach < run.shape[-1]:
+        earlier = torch.where(run[:, reach:] == run[:, :-reach], terms[..., :-reach], 0.0)
+        terms, reach = terms + pad(earlier, (reach, 0)), 2 * reach
+    labels = torch.arange(count, device=run.device).repeat(len(run), 1)
+    last = (torch.searchsorted(run.contiguous(), labels, right=True) - 1).clamp_min(0)
+    totals = terms.gather(-1, last.expand(*terms.shape[:-1], count))
+    return torch.where(run.gather(1, last) == labels, totals, 0.0).unbind()
