@@ -25,7 +25,8 @@ def test_example(capsys):
     assert out.count("SIM") == 6
 
 
-def test_outputs(prices, tmp_path, capsys):
+def test_outputs(prices, tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
     options = "-k 1,2 --constraints CCU,CUC --families gnd,t --criterion aic --device cpu"
     assert main(f"prices.csv {options} -o all.csv --save fits.json --plots pictures".split()) == 0
     expected = tc.select(

@@ -15,6 +15,7 @@ from ..data.files.reading import read
 from ..data.returns import log_returns
 from ..example import simulated_prices
 from ..results.reports import ranking
+from ..results.text import stdout_width
 from ..static.api import select
 from ..status import DataWarning, FitWarning, Status
 from ..storage.files import atomic
@@ -90,7 +91,7 @@ def _run(args: argparse.Namespace) -> None:
         raise ValueError(f"no series could be fitted; {name!r}: {Status(status).advice}")
     shown = selection.table if args.all else chosen
     writers: dict[str, Callable[[pd.DataFrame], str]] = {
-        "text": lambda table: output.printable(ranking(table, selection.criterion)) + "\n",
+        "text": lambda table: ranking(table, selection.criterion, width=stdout_width()) + "\n",
         "csv": output.as_csv,
         "json": output.as_json,
     }

@@ -1,7 +1,9 @@
-"""Results in words: summaries, and the one warning of a call."""
+"""Results in words: summaries, displays for notebooks, and the one warning of a call."""
 
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,17 +11,51 @@ import pandas as pd
 from ..data.returns import listed
 from ..data.samples import describe
 from ..status import FitWarning, Status, explained
-from .result import Result, tally
+from . import html, text
+from .text import Text, component_label, wrapped
+
+if TYPE_CHECKING:
+    from .result import Result
 
 _SHOWN = 60  # series in a batch's summary
 _UNFINISHED = (Status.NOT_CONVERGED, Status.FAILED)
+# Models are compared by differences in these, so their decimals matter however large they are.
+_FORMATS = dict.fromkeys(("log_likelihood", "bic", "aic", "hqic", "edc", "icl"), ".2f")
+_FORMATS["n_obs"] = ".10g"
+_MODEL = ("family", "n_components", "structure", "constraints")  # the columns that name one
 
 
-class Text(str):
-    """A string that shows without quotes at a prompt."""
+def tally(statuses: Iterable[Status]) -> str:
+    """Count statuses in words."""
+    return ", ".join(f"{count} {status}" for status, count in Counter(statuses).most_common())
 
-    def __repr__(self) -> str:
-        return str(self)
+
+def advice(statuses: Iterable[Status | str]) -> list[str]:
+    """One sentence for each kind of trouble."""
+    return [explained(Status(s)) for s in dict.fromkeys(statuses) if s != Status.CONVERGED]
+
+
+def _heading(result: "Result") -> str:
+    if not result.record.single:
+        return f"{result.title}: {len(result)} series, {tally(result.record.status)}"
+    return result.title if result.names[0] is None else f"{result.names[0]}: {result.title}"
+
+
+def _series_rows(result: "Result") -> pd.DataFrame:
+    figures = ["series", "n_obs", "log_likelihood", "bic", "ties", "status"]
+    return result.to_frame()[[*figures, *result._estimate_columns()]]
+
+
+def _facts(result: "Result") -> dict[str, str]:
+    facts = {"status": explained(result.status)}
+    if result.log_likelihood.isnan():
+        return facts
+    return facts | {
+        "observations": f"{float(result.n_obs):.10g}",
+        "repeated values": str(result.ties),
+        "log-likelihood": f"{result.log_likelihood:.2f} with {result.n_params} free parameters",
+        "BIC": f"{result.bic:.2f}",
+    }
 
 
 def _cell(estimate: float, error: float, note: str) -> str:
@@ -28,63 +64,93 @@ def _cell(estimate: float, error: float, note: str) -> str:
     return f"{estimate:.4g} ({'n/a' if np.isnan(error) else format(error, '.2g')})"
 
 
-def advice(statuses: Sequence[Status]) -> list[str]:
-    """One line for each kind of trouble."""
-    return [explained(s) for s in dict.fromkeys(statuses) if s is not Status.CONVERGED]
+def estimates_table(errors: pd.DataFrame, label: Callable[[int], str] = component_label) -> str:
+    """Write rows of `standard_errors` with a line for each parameter.
+
+    ``label`` turns each number in the column ``component`` into a heading.
+    """
+    written = map(_cell, errors["estimate"], errors["std_error"], errors["note"])
+    cells = errors.assign(cell=list(written))
+    cells = cells.pivot(index="parameter", columns="component", values="cell")
+    cells = cells.reindex(errors["parameter"].unique()).fillna("").rename(columns=label)
+    return text.table(cells.reset_index(), keys=["parameter"], merge=False)
 
 
-def summary(result: Result, standard_errors: Callable[[], pd.DataFrame]) -> str:
-    """Describe one series' fit in full, or a batch by one line a series."""
+def summary(
+    result: "Result",
+    standard_errors: Callable[[], pd.DataFrame],
+    tables: Callable[[pd.DataFrame], Sequence[str]] = lambda errors: [estimates_table(errors)],
+) -> str:
+    """Describe one series' fit in full, or a batch by one line a series.
+
+    ``tables`` lays out one series' standard errors, where not all rows belong to components.
+    """
+    lines = [wrapped(_heading(result))]
     if not result.record.single:
-        frame = result.to_frame().set_index("series")
-        shown = frame[
-            ["n_obs", "log_likelihood", "bic", *result._estimate_columns(), "ties", "status"]
-        ]
-        shown = shown.round({"log_likelihood": 2, "bic": 2}).astype(
-            {"log_likelihood": str, "bic": str}
-        )
-        table = shown.to_string(float_format="{:.4g}".format, max_rows=_SHOWN)
-        head = f"{result.title}: {len(result)} series, {tally(result.record.status)}"
+        lines.append(text.table(_series_rows(result), formats=_FORMATS, max_rows=_SHOWN))
         hint = "Standard errors: standard_errors(), or one series' summary()."
-        return Text("\n".join([head, table, *advice(result.record.status), hint]))
+        return Text("\n".join([*lines, *map(wrapped, [*advice(result.record.status), hint])]))
 
-    name, status = result.names[0], result.status
-    lines = [
-        ("" if name is None else f"{name}: ") + result.title,
-        f"status          {explained(status)}",
-    ]
+    facts = _facts(result)
+    indent = max(map(len, facts)) + 1
+    lines += [wrapped(name.ljust(indent) + fact, indent) for name, fact in facts.items()]
     if result.log_likelihood.isnan():
         return Text("\n".join(lines))
-    lines += [
-        f"observations    {float(result.n_obs):.10g}",
-        f"repeated values {result.ties}",
-        f"log-likelihood  {result.log_likelihood:.2f} with {result.n_params} free parameters",
-        f"BIC             {result.bic:.2f}",
-    ]
     errors = standard_errors()
-    errors["cell"] = list(map(_cell, errors["estimate"], errors["std_error"], errors["note"]))
-    cells = errors.pivot(index="parameter", columns="component", values="cell")
-    cells = cells.reindex(errors["parameter"].unique()).fillna("").rename_axis(None)
-    lines += ["", cells.to_string(), "", "Standard errors in brackets."]
+    lines += ["", "\n\n".join(tables(errors)), "", "Standard errors in brackets."]
     noted = errors[~errors["note"].isin(["", "fixed"])].groupby("note", sort=False)["parameter"]
-    lines += [f"{', '.join(names.unique())}: {note}" for note, names in noted]
+    lines += [wrapped(f"{', '.join(names.unique())}: {note}") for note, names in noted]
     return Text("\n".join(lines))
 
 
-def ranking(table: pd.DataFrame, criterion: str, with_series: bool = True) -> str:
+def _lone_estimates(result: "Result") -> list[pd.DataFrame]:
+    """One series' estimates: those that every component has, and then any others."""
+    estimates = {name: column[0] for name, column in result._estimate_columns().items()}
+    positions = range(result.n_components)
+    rows = [
+        [row.label, *(estimates.pop(f"{row.label}{k + 1}") for k in positions)]
+        for row in result.record.model.table.reported.values()
+        if all(f"{row.label}{k + 1}" in estimates for k in positions)
+    ]
+    by_component = pd.DataFrame(rows, columns=["parameter", *map(component_label, positions)])
+    return [table for table in (by_component, pd.DataFrame([estimates])) if not table.empty]
+
+
+def result_html(result: "Result") -> str:
+    """Show a fit in a notebook. Standard errors are left out, since they take time."""
+    if not result.record.single:
+        rows, notes = _series_rows(result), advice(result.record.status)
+        return html.display(_heading(result), rows, *notes, formats=_FORMATS)
+    facts = "; ".join(f"{name} {fact}" for name, fact in _facts(result).items() if name != "status")
+    parts = [*_lone_estimates(result), f"{facts}."] if facts else []
+    return html.display(f"{_heading(result)} ({result.status})", *parts, *advice([result.status]))
+
+
+def _ranked(table: pd.DataFrame, criterion: str, with_series: bool) -> pd.DataFrame:
+    columns = ["series"] * with_series + [*_MODEL, "n_obs", "log_likelihood", criterion]
+    return table[[name for name in (*columns, "ties", "status") if name in table]]
+
+
+def ranking(
+    table: pd.DataFrame, criterion: str, with_series: bool = True, width: int | None = None
+) -> str:
     """Describe rows of a selection's table."""
-    if "structure" in table:  # of several variables, whose models take more room to name
-        table = table.rename(columns={"n_components": "K"})
-        columns = ["family", "K", "structure", "constraints", criterion]
-    else:
-        columns = ["family", "n_components", "constraints", "n_obs", "log_likelihood"]
-        columns += [criterion, "ties"]
-    shown = table[["series"] * with_series + [*columns, "status"]]
-    text = shown.to_string(index=False, float_format="{:.2f}".format)
-    return Text("\n".join([text, *advice([Status(s) for s in table["status"]])]))
+    shown = _ranked(table, criterion, with_series)
+    several = not with_series or not shown["series"].is_unique  # models for one series
+    keys = ["series", *_MODEL] if several else ["series"]
+    rows = text.table(shown, keys=keys, formats=_FORMATS, width=width)
+    return Text("\n".join([rows, *map(wrapped, advice(table["status"]))]))
 
 
-def announce(results: Sequence[Result], stacklevel: int, chosen: np.ndarray | None = None) -> None:
+def ranking_html(title: str, table: pd.DataFrame, criterion: str, with_series: bool) -> str:
+    """Show rows of a selection's table in a notebook."""
+    shown = _ranked(table, criterion, with_series)
+    return html.display(title, shown, *advice(table["status"]), formats=_FORMATS)
+
+
+def announce(
+    results: Sequence["Result"], stacklevel: int, chosen: np.ndarray | None = None
+) -> None:
     """Raise if a lone series could not be fitted at all; otherwise warn once about any trouble.
 
     ``chosen`` is each series' choice among the results. A model that lost is then mentioned only if

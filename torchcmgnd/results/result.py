@@ -1,8 +1,7 @@
 """What every kind of fit shares: series, statuses, criteria and indexing."""
 
 import os
-from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, ClassVar, TypeVar
@@ -13,10 +12,11 @@ import torch
 from torch import Tensor
 
 from ..model.constraints import Constraints
-from ..status import AT_OPTIMUM, Status
+from ..status import AT_OPTIMUM
 from ..torch_modes import to_numpy
 from . import saving
 from .record import Record
+from .reports import result_html, tally
 
 _Self = TypeVar("_Self", bound="Result")
 
@@ -193,7 +193,5 @@ class Result(saving.Storable):
             return f"<{kind} {name}{self.title}, {figures}, {self.status}>"
         return f"<{kind} {self.title}, {len(self)} series: {tally(self.record.status)}>"
 
-
-def tally(statuses: Iterable[Status]) -> str:
-    """Count statuses in words."""
-    return ", ".join(f"{count} {status}" for status, count in Counter(statuses).most_common())
+    def _repr_html_(self) -> str:
+        return result_html(self)

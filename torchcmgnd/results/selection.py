@@ -94,6 +94,13 @@ class Selection:
         counts = f"{len(self._batches)} models x {len(self._batches[0])} series"
         return f"<Selection by {self.criterion}: {counts}>"
 
+    def _repr_html_(self) -> str:
+        models = f"{len(self._batches)} models by {self.criterion.upper()}"
+        if self._batches[0].record.single:
+            return reports.ranking_html(f"{models}, best first", self._table, self.criterion, False)
+        title = f"The best of {models}, for each of {len(self._batches[0])} series"
+        return reports.ranking_html(title, self.to_frame(), self.criterion, True)
+
 
 def announced_selection(fits: Sequence[Result], criterion: str, stacklevel: int) -> Selection:
     """Rank the fits, and warn of any trouble that bears on the choice."""
