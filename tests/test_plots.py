@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
@@ -43,12 +44,42 @@ def test_responsibilities(fits, panel, ax):
     plots.responsibilities(fits["A"], ax)
     dots = plots.responsibilities(fits["A"], ax, component=1).collections[1]
     assert_allclose(dots.get_array(), fits["A"].predict_proba(panel["A"])[:, 1])
+    assert dots.colorbar.ax.get_ylabel() == "probability of the 2nd component"
+    with pytest.raises(ValueError, match="position from 0 to 1"):
+        plots.responsibilities(fits["A"], ax, component=2)
 
 
 def test_breaches(panel, ax):
     assert_allclose(
         plots.breaches(panel["A"], 3.0, ax).lines[2].get_ydata(), panel["A"][panel["A"] < -3]
     )
+
+
+def test_the_breach_plot_gives_the_level_and_the_expected_count(panel, ax):
+    var = pd.Series(3.0, panel.index).iloc[100:]
+    title = plots.breaches(panel["A"], var, ax, alpha=0.025).get_title()
+    count = (panel["A"].iloc[100:] < -3).sum()
+    assert title == f"A: {count} breaches in 800 days, 20.0 expected at 2.5%"
+    with pytest.raises(TypeError, match="ax must be"):
+        plots.breaches(panel["A"], var, 0.025)
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        plots.breaches(panel["A"], var, ax, alpha=99)
+
+
+@pytest.mark.parametrize("size", [(3.5, 3), (10, 4)])
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_legends_lie_above_the_data(fits, panel, size, layout):
+    for draw in (
+        lambda ax: plots.density(fits["A"], ax),
+        lambda ax: plots.density(fits["A"], ax, log=True),
+        lambda ax: plots.responsibilities(fits["A"], ax),
+        lambda ax: plots.breaches(panel["A"], 3.0, ax, alpha=0.01),
+    ):
+        ax = draw(Figure(size, layout=layout).subplots())
+        ax.figure.draw_without_rendering()
+        legend = ax.get_legend().get_window_extent()
+        assert ax.transData.transform(ax.dataLim.max)[1] < legend.y0
+        assert ax.bbox.x0 <= legend.x0 < legend.x1 <= ax.bbox.x1
 
 
 def test_paths(panel, ax):

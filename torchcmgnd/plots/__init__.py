@@ -1,7 +1,7 @@
 """Pictures of fits and forecasts. Each takes and returns a matplotlib Axes.
 
-Plots of a fit show one series: pick it from a batch with ``fits[name]``. Components are numbered
-from 1, as in the columns of ``to_frame``.
+Plots of a fit show one series: pick it from a batch with ``fits[name]``. Legends name components
+by ordinals: the 1st component is at position 0.
 """
 
 from .series import breaches, criteria, density, paths, qq, responsibilities

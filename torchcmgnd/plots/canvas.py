@@ -1,5 +1,7 @@
-"""What every plot begins with: a figure, one fit and a title."""
+"""What every plot begins and ends with: a figure, one fit, a title and a legend."""
 
+import math
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 from ..data.samples import Sample
@@ -7,6 +9,12 @@ from ..results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# In units of the font's size: a letter's mean width; a legend's key with its gaps, row and border.
+_LETTER, _KEY, _ROW, _BORDER = 0.55, 3.2, 1.5, 0.7
+_LEGEND_SIZE = 0.9  # of the axis labels' font
+_LARGEST_STRIP = 0.6  # of the axes' height, so that a tiny plot still shows its data
+_POINTS_PER_INCH = 72
 
 
 def pyplot() -> Any:
@@ -17,8 +25,56 @@ def pyplot() -> Any:
     return plt
 
 
-def axes(ax: "Axes | None", width: float = 6.4) -> "Axes":
-    return pyplot().subplots(figsize=(width, 4), layout="constrained")[1] if ax is None else ax
+def axes(ax: "Axes | None", width: float = 6.4, height: float = 4) -> "Axes":
+    if ax is None:
+        return pyplot().subplots(figsize=(width, height), layout="constrained")[1]
+    if not hasattr(ax, "plot"):
+        raise TypeError(f"ax must be a matplotlib Axes, got {type(ax).__name__}")
+    return ax
+
+
+def _points(ax: "Axes") -> tuple[float, float]:
+    """The width and the height of the axes."""
+    return tuple(ax.bbox.size / ax.figure.dpi * _POINTS_PER_INCH)
+
+
+def _legend_above_the_data(ax: "Axes", labels: list[str]) -> None:
+    """Put the legend along the top, in a strip that is added to the vertical axis."""
+    width, height = _points(ax)
+    size = _LEGEND_SIZE * ax.xaxis.label.get_fontproperties().get_size_in_points()
+    entries = [size * (_LETTER * len(label) + _KEY) for label in labels]
+    most = len(labels) if sum(entries) <= width else max(1, int(width / max(entries)))
+    n_rows = math.ceil(len(labels) / most)
+    ax.legend(
+        loc="upper center",
+        ncols=math.ceil(len(labels) / n_rows),
+        fontsize=size,
+        frameon=False,
+        borderaxespad=0.2,
+        columnspacing=1.0,
+        handlelength=1.6,
+        handletextpad=0.5,
+    )
+    share = min(size * (_ROW * n_rows + _BORDER) / height, _LARGEST_STRIP)
+    ax.get_ylim()  # settles the automatic limits, from which the next line starts
+    to_data = (ax.transScale + ax.transLimits).inverted()
+    ax.set_ylim(top=to_data.transform((0, 1 / (1 - share)))[1], auto=None)
+
+
+def finish(ax: "Axes", title: str) -> "Axes":
+    """Set a title that fits, and a legend that covers no data, if anything has a label."""
+    from matplotlib import dates
+
+    locator = ax.xaxis.get_major_locator()
+    if isinstance(locator, dates.AutoDateLocator):  # whole dates would overlap
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=locator.tz))
+    _, labels = ax.get_legend_handles_labels()
+    if labels:
+        _legend_above_the_data(ax, labels)
+    width, _ = _points(ax)
+    letters = width / (_LETTER * ax.title.get_fontproperties().get_size_in_points())
+    ax.set_title(textwrap.fill(title, max(int(letters), 1), break_long_words=False))
+    return ax
 
 
 def titled(name: Any, text: str) -> str:

@@ -8,15 +8,17 @@ import pandas as pd
 from ..data.samples import Sample
 from ..dynamics import DynamicFit
 from ..results.selection import Selection
+from ..results.text import component_label
 from ..risk.backtests import paired
 from ..static.result import Fit
 from ..torch_modes import to_numpy
-from .canvas import axes, one_fit, titled
+from .canvas import axes, finish, one_fit, titled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MODELS_SHOWN = 25
+_INCHES_PER_BAR = 0.25
 
 
 def _days(sample: Sample) -> pd.Index:
@@ -46,14 +48,13 @@ def density(fit: Fit, ax: "Axes | None" = None, *, log: bool = False, bins: int 
     parts = to_numpy(mixture.weights * mixture.components.log_prob(grid[:, None]).exp())
     ax.plot(grid, parts.sum(1), color="black", linewidth=1.5, label="mixture")
     for k, part in enumerate(parts.T if fit.n_components > 1 else ()):
-        ax.plot(grid, part, "--", color=f"C{k}", linewidth=1.2, label=f"component {k + 1}")
+        ax.plot(grid, part, "--", color=f"C{k}", linewidth=1.2, label=component_label(k))
     if log:
         ax.set(yscale="log", ylim=(heights[heights > 0].min() / 30, 3 * heights.max()))
     else:
         ax.set_ylim(0, 1.08 * min(max(heights.max(), parts.sum(1).max()), 2 * heights.max()))
-    ax.set(title=title, xlabel="value", ylabel="density")
-    ax.legend(frameon=False, loc="upper right")
-    return ax
+    ax.set(xlabel="value", ylabel="density")
+    return finish(ax, title)
 
 
 def qq(fit: Fit, ax: "Axes | None" = None) -> "Axes":
@@ -89,7 +90,8 @@ def criteria(selection: Selection, series: Any = None, ax: "Axes | None" = None)
     table = table.iloc[names.index(series) * size :].head(size).dropna(subset=selection.criterion)
     if table.empty:
         raise ValueError("there is no fit to plot for this series; see its status")
-    ax, table = axes(ax), table.head(_MODELS_SHOWN)
+    table = table.head(_MODELS_SHOWN)
+    ax = axes(ax, height=max(4, _INCHES_PER_BAR * len(table)))
     labels = [
         f"{row.family}, K={row.n_components}, {row.constraints}"
         + (f", {row.structure}" if "structure" in table else "")
@@ -103,8 +105,8 @@ def criteria(selection: Selection, series: Any = None, ax: "Axes | None" = None)
     ax.margins(x=0.15)
     ax.invert_yaxis()
     name = selection.criterion.upper()
-    ax.set(title=titled(series, f"models by {name}"), xlabel=f"{name} above the chosen model")
-    return ax
+    ax.set_xlabel(f"{name} above the chosen model")
+    return finish(ax, titled(series, f"models by {name}"))
 
 
 def responsibilities(fit: Fit, ax: "Axes | None" = None, *, component: int | None = None) -> "Axes":
@@ -115,9 +117,13 @@ def responsibilities(fit: Fit, ax: "Axes | None" = None, *, component: int | Non
     fit : Fit
     ax : Axes, optional
     component : int, optional
-        Colour by this one's probability alone, with a colour bar; a position from 0.
+        Colour by this one's probability alone, with a colour bar; a position from 0,
+        so that ``component=1`` is the 2nd.
     """
     fit, sample, title = one_fit(fit, Fit)
+    positions = range(fit.n_components)
+    if component is not None and component not in range(-len(positions), len(positions)):
+        raise ValueError(f"component is a position from 0 to {positions[-1]}, got {component!r}")
     ax, present = axes(ax, 8), sample.present
     x, days = sample.values[present], _days(sample)[present]
     probabilities = to_numpy(fit.predict_proba(x))
@@ -127,23 +133,31 @@ def responsibilities(fit: Fit, ax: "Axes | None" = None, *, component: int | Non
         palette = np.array([to_rgb(f"C{k}") for k in range(fit.n_components)])
         ax.scatter(days, x, s=6, c=(probabilities @ palette).clip(0, 1))
         for k, colour in enumerate(palette):
-            ax.plot([], [], "o", color=colour, label=f"component {k + 1}")
-        ax.legend(frameon=False, ncols=min(4, fit.n_components))
+            ax.plot([], [], "o", color=colour, label=component_label(k))
     else:
         dots = ax.scatter(days, x, s=6, c=probabilities[:, component], vmin=0, vmax=1)
-        ax.figure.colorbar(dots, ax=ax, label=f"probability of component {component + 1}")
-    ax.set(title=title, ylabel="value")
-    return ax
+        label = f"probability of the {component_label(positions[component])}"
+        ax.figure.colorbar(dots, ax=ax, label=label)
+    ax.set_ylabel("value")
+    return finish(ax, title)
 
 
-def breaches(returns: Any, value_at_risk: Any, ax: "Axes | None" = None) -> "Axes":
+def breaches(
+    returns: Any, value_at_risk: Any, ax: "Axes | None" = None, *, alpha: float | None = None
+) -> "Axes":
     """Draw one series of returns with its value at risk, and mark the breaches.
 
     Parameters
     ----------
     returns, value_at_risk : as for `risk.backtest`
     ax : Axes, optional
+    alpha : float, optional
+        The level of the value at risk, from which the title gives the expected count. By default
+        it is ``value_at_risk.attrs["alpha"]``, where a pandas table has that.
     """
+    alpha = getattr(value_at_risk, "attrs", {}).get("alpha") if alpha is None else alpha
+    if alpha is not None and not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, got {alpha!r}")
     pairs = paired(returns, value_at_risk)
     if len(pairs) != 1:
         raise ValueError("a plot shows one series: pick its column from both tables")
@@ -151,13 +165,14 @@ def breaches(returns: Any, value_at_risk: Any, ax: "Axes | None" = None) -> "Axe
     both = ~np.isnan(sample.values + var)
     days, x, var = _days(sample)[both], sample.values[both], var[both]
     ax.plot(days, x, color="0.7", linewidth=0.5, label="return")
-    ax.plot(days, -var, color="C0", linewidth=1, label="minus value at risk")
+    level = "" if alpha is None else f"{100 * alpha:g}% "
+    ax.plot(days, -var, color="C0", linewidth=1, label=f"minus the {level}value at risk")
     ax.plot(days[x < -var], x[x < -var], "v", color="C3", markersize=4, label="breach")
-    ax.set(
-        title=titled(sample.name, f"{(x < -var).sum()} breaches in {len(x)} days"), ylabel="return"
-    )
-    ax.legend(frameon=False, ncols=3)
-    return ax
+    ax.set_ylabel("return")
+    count = f"{(x < -var).sum()} breaches in {len(x)} days"
+    if alpha is not None:
+        count += f", {alpha * len(x):.1f} expected at {100 * alpha:g}%"
+    return finish(ax, titled(sample.name, count))
 
 
 def paths(fit: DynamicFit, ax: "Axes | None" = None, *, parameter: str | None = None) -> "Axes":
