@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # In units of the font's size: a letter's mean width; a legend's key with its gaps, row and border.
-_LETTER, _KEY, _ROW, _BORDER = 0.55, 3.2, 1.5, 0.7
+_LETTER, _KEY, _ROW, _BORDER = 0.6, 3.4, 1.5, 0.7
 _LEGEND_SIZE = 0.9  # of the axis labels' font
 _LARGEST_STRIP = 0.6  # of the axes' height, so that a tiny plot still shows its data
 _POINTS_PER_INCH = 72
@@ -35,7 +35,8 @@ def axes(ax: "Axes | None", width: float = 6.4, height: float = 4) -> "Axes":
 
 def _points(ax: "Axes") -> tuple[float, float]:
     """The width and the height of the axes."""
-    return tuple(ax.bbox.size / ax.figure.dpi * _POINTS_PER_INCH)
+    per_pixel = _POINTS_PER_INCH / ax.figure.dpi
+    return ax.bbox.width * per_pixel, ax.bbox.height * per_pixel
 
 
 def _legend_above_the_data(ax: "Axes", labels: list[str]) -> None:
