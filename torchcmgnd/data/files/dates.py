@@ -46,12 +46,15 @@ _CLOCK = (
 )
 _TIME_IN_DATE = re.compile(rf"(T|[ ,_]+){_CLOCK}", re.IGNORECASE)
 _TIME_ALONE = re.compile(_CLOCK, re.IGNORECASE)
-_COMPACT_TIME = re.compile(r"^((?:18|19|20|21)\d{6})[T ]?(\d\d)(\d\d)(\d\d)(?=Z?$|[-+][\d:]+$)")
+_COMPACT_TIME = re.compile(
+    r"^((?:18|19|20|21)\d{6})[T ]?(\d\d)(\d\d)(\d\d)(?:000)?(?=Z?$|[-+][\d:]+$)"
+)
 _COMPACT = re.compile(r"((?:18|19|20|21)\d\d)([01]\d)([0-3]\d)(?:\.0+)?")
 _NUMERIC = re.compile(r"(\d{1,4}) ?([-/. ]) ?(\d\d?) ?\2 ?(\d{1,4})\.?")
 _MONTHLY = re.compile(r"(\d{4})(?:[-/](\d\d)|[Mm](\d\d?)|[- ]?[Qq]([1-4]))")
-_EAST_ASIAN = re.compile(
-    r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일]?)?(?: ?\(?\w{1,3}\)?)?"
+_EAST_ASIAN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일]?)?")
+_ASIAN_WEEKDAY = re.compile(
+    r"([, ]+|[, ]*[(（])(周|星期)?[一二三四五六日月火水木金土월화수목금토일][)）]?$"
 )
 _ORDERS = {  # by the number of digits in the first and in the last part
     (4, 1): ("ymd",),
@@ -144,6 +147,7 @@ def _with_month_name(text: str) -> Day | None:
 
 @lru_cache(maxsize=2**12)
 def _day(text: str) -> Day | None:
+    text = text if text.isascii() else _ASIAN_WEEKDAY.sub("", text)
     if match := _COMPACT.fullmatch(text) or _EAST_ASIAN.fullmatch(text):
         return Day((int(match[1]), int(match[2]), int(match[3] or 1)))
     if match := _TAIWAN.fullmatch(text):
@@ -222,11 +226,16 @@ def is_dotted(cell: Any) -> bool:
     return bool(re.match(r"\d\d?\. ?\d\d?\.", trimmed(cell)))
 
 
+def _whole(cell: Any) -> str:
+    """A cell's text, without the .0 that some programs add to whole numbers."""
+    return re.sub(r"^(\d+)\.0$", r"\1", trimmed(cell))
+
+
 def from_parts(parts: Sequence[Any]) -> Any:
     """Make one cell of a year, a month and perhaps a day. A lone cell stays as it is."""
     if len(parts) == 1:
         return parts[0]
-    texts = [re.sub(r"\.0+$", "", trimmed(part)) for part in parts]
+    texts = list(map(_whole, parts))
     year, month, day = [*texts, "1"][:3]
     year = str(_full_year(int(year))) if year.isdecimal() else year
     return f"{year}-{month}-{day}" if any(texts) else ""
@@ -234,7 +243,7 @@ def from_parts(parts: Sequence[Any]) -> Any:
 
 def read_clocks(cells: Sequence[Any]) -> list[Clock | None]:
     """Read times of day. Bare digits are HHMMSS, or HHMM if none has more than four."""
-    texts = list(map(trimmed, cells))
+    texts = list(map(_whole, cells))
     digits = 4 if max(map(len, texts), default=0) <= 4 else 6
 
     def read(text: str) -> Clock | None:
@@ -349,7 +358,7 @@ def parse(
     for block, own in enumerate(dating):
         if not own.clock:
             continue
-        cells = _joined(body, own.clock, lambda parts: ":".join(trimmed(p).zfill(2) for p in parts))
+        cells = _joined(body, own.clock, lambda parts: ":".join(_whole(p).zfill(2) for p in parts))
         clock_column = _Column(cells, hints)
         clocks = read_clocks(list(clock_column.cells.values()))
         for code, clock in zip(clock_column.cells, clocks, strict=True):

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
-from . import dates, vocabulary
+from . import dates, numbers, vocabulary
 
 
 class Header(NamedTuple):
@@ -28,7 +28,8 @@ class _Row(NamedTuple):
 
     @property
     def units(self) -> bool:
-        return self.promise < 0 or all(map(vocabulary.is_unit, self.values))
+        figures = any(map(numbers.has_decimals, self.values))
+        return self.promise < 0 or figures or all(map(vocabulary.is_unit, self.values))
 
     @property
     def fields(self) -> bool:
@@ -46,7 +47,8 @@ def _spanning(row: _Row, numeric: Collection[int]) -> _Row:
     cells = list(row.cells)
     for column in range(1, len(cells)):
         cells[column] = cells[column] or cells[column - 1]
-    return _Row(cells, [cells[column] for column in numeric], row.promise)
+    values = {column: cells[column] for column in numeric}
+    return _Row([values.get(c, "") for c in range(len(cells))], list(values.values()), row.promise)
 
 
 def _tickers(fields: _Row, rows: list[_Row], numeric: Collection[int]) -> _Row | None:
@@ -87,8 +89,9 @@ def choose(
     if fields is not None and (tickers := _tickers(fields, rows, numeric)):
         return Header(fields.cells, tickers.cells)
     options = [row for row in reversed(rows) if any(row.values)]
-    if not options:
-        return None
+    if not options:  # the names may stand over each series' own dates
+        spans = [_spanning(row, numeric) for row in rows[-1:] if len(numeric) > 1]
+        return next((Header(row.cells) for row in spans if row.full and row.distinct), None)
     best = max(options, key=_rank)
     if fields is not None and fields.distinct and fields.promise >= 0:
         best = fields

@@ -1,12 +1,12 @@
 """Decides which columns hold the series: wide, long, or the fields of one instrument."""
 
-import itertools
+import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from . import numbers, vocabulary
+from . import bars, numbers, vocabulary
 from .hints import FileError, Hints
 from .outline import Outline, position
 from .vocabulary import PRICES, RETURNS, UNADJUSTED, Field, field
@@ -17,8 +17,6 @@ _PREFERRED = {
     "either": (Field.ADJUSTED, *RETURNS, *UNADJUSTED),
 }
 _WIDE_FROM = 12  # columns of numbers beside which unnamed text is a remark, and not a ticker
-_MOST_FIELDS = 25  # columns that one instrument may have
-_BAR_ROWS = 300  # rows searched for a high and a low
 
 
 class Layout(NamedTuple):
@@ -41,8 +39,13 @@ def _counts_rows(column: pd.Series) -> bool:
 
 
 def _is_filler(name: str, column: pd.Series, hints: Hints) -> bool:
-    """Tell row numbers, and blank columns without a name."""
-    if not vocabulary.names_row_numbers(name):
+    """Tell row numbers, parts of the date, a constant code, and blank columns of no series."""
+    part = vocabulary.date_part(name) is not None and not re.fullmatch("[A-Z]{1,3}", name)  # ticker
+    if part or vocabulary.names_series(name):
+        values = pd.to_numeric(pd.Series(column.dropna().unique(), dtype=object), errors="coerce")
+        whole = len(values) > 0 and bool((values % 1 == 0).all())
+        return whole and (len(values) == 1 or part)
+    if not (vocabulary.names_row_numbers(name) or name.startswith("#")):
         return False
     blank = all(numbers.is_missing(cell, hints.na_values) for cell in column.unique())
     return blank or _counts_rows(column.astype(object))
@@ -111,7 +114,8 @@ def _labels(
                 options.append(
                     ((column not in named, -len(cells), column not in text, length), column)
                 )
-    columns = [column for _, column in sorted(options)] + [c for c in named if c in text]
+    tickers_first = sorted(named, key=lambda c: not vocabulary.names_ticker(table.names[c]))
+    columns = [column for _, column in sorted(options)] + [c for c in tickers_first if c in text]
     if not columns and hints.layout == "long":
         raise FileError("cannot tell which column names the series; pass series_column=")
     return ((columns[0],), columns[0]) if columns else ((), None)
@@ -123,46 +127,20 @@ def _named_as_one_instrument(names: list[str], hints: Hints) -> bool:
     if len(names) == 1:
         return bool(kinds) and kinds[0] in PRICES
     priced = any(kind in _PREFERRED[hints.wanted] for kind in kinds)
+    kinds = kinds if priced else [kind for kind in kinds if kind not in RETURNS]
     return len(kinds) > (1 if priced else 2) and 10 * len(kinds) > len(names)
-
-
-def _is_bar(low: np.ndarray, high: np.ndarray, others: list[np.ndarray]) -> bool:
-    """Tell whether ``low`` and ``high`` enclose other columns as a bar does its open and close.
-
-    Separate series may also lie between two others, but then the range is many times their daily
-    move, and they keep their place in it.
-    """
-    rows = (high > low) & (low > 0)
-    if rows.sum() < 3 or (high < low).mean() > 0.02:
-        return False
-    low, width, places = low[rows], (high - low)[rows], []
-    for other in others:
-        place = (other[rows] - low) / width
-        moves = np.abs(np.diff(other[rows]))
-        if ((place >= 0) & (place <= 1)).mean() >= 0.98 and np.median(width) < 10 * np.nanmean(
-            moves
-        ):
-            places.append(place)
-    if not places or (len(low) < 10 and not np.isin(places, (0, 1)).any()):
-        return False  # in a few rows, only a price right at the high or the low rules out chance
-    return len(places) > 1 or bool(np.nanmedian(np.abs(np.diff(places))) > 0.1)
 
 
 def _refuse_unknown_bars(names: list[str], body: pd.DataFrame, decimal: str | None) -> None:
     """Ask for the price where the columns behave like one instrument's, whatever their names."""
-    if not 3 <= body.shape[1] <= _MOST_FIELDS:
-        return
-    head = body.head(_BAR_ROWS).astype(object).map(lambda c: numbers.value(c, decimal or "."))
-    values = {column: cells.to_numpy(float, na_value=np.nan) for column, cells in head.items()}
-    for low, high in itertools.permutations(values, 2):
-        others = [own for column, own in values.items() if column not in (low, high)]
-        if abs(low - high) <= 4 and _is_bar(values[low], values[high], others):
-            raise FileError(
-                f"its columns look like the prices of one instrument, with {names[high]!r} the "
-                f"high and {names[low]!r} the low; pass price_column= with one of "
-                f"{_shown([names[c] for c in values])} or its position, or layout='wide' if they "
-                "are separate series"
-            )
+    if found := bars.low_and_high(body, decimal or "."):
+        low, high = found
+        raise FileError(
+            f"its columns look like the prices of one instrument, with {names[high]!r} the high "
+            f"and {names[low]!r} the low; pass price_column= with one of "
+            f"{_shown([names[column] for column in body])} or its position, or layout='wide' if "
+            "they are separate series"
+        )
 
 
 def _split_names(names: list[str], numeric: list[int], hints: Hints) -> Layout | None:
@@ -213,7 +191,9 @@ def layout(
     if hints.layout is None:
         single |= _named_as_one_instrument([names[column] for column in numeric], hints)
     if identity or single:
-        column = _best_field(names, numeric, hints)
+        known = [c for c in numeric if field(names[c]) in _PREFERRED[hints.wanted]]
+        filled = [column for column in known if body[column].notna().any()]
+        column = _best_field(names, filled or numeric, hints)
         return Layout({column: stem}, identity, label, (names[column],))
     if hints.layout is None and len(numeric) > 1:
         if by_ticker := _split_names(names, numeric, hints):

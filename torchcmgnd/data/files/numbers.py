@@ -84,6 +84,10 @@ def is_number(cell: Any) -> bool:
     return any(v is not None and not math.isnan(v) for v in (value(cell, "."), value(cell, ",")))
 
 
+def has_decimals(text: str) -> bool:
+    return bool(re.fullmatch(r"-?\d*[.,]\d+", text))
+
+
 def is_word(cell: Any, missing: frozenset[str]) -> bool:
     return not is_number(cell) and not is_missing(cell, missing)
 

@@ -1,5 +1,6 @@
 """Finds a table in a sheet: its dates, its header, and the rows between title and footer."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -72,6 +73,8 @@ class Outline:
         self.sample = [(sheet.lines[row], sheet.cells(row)) for row in sampled]
         self.names, self.tickers = self._header()
         self.dating = [self._with_clock(own) for own in self.dating]
+        if hints.date_column is None:
+            self.dating = sorted(self.dating, key=self._times_the_main_dates, reverse=True)
         self._check_dates()
 
     def sampled(self, column: int) -> list[Any]:
@@ -113,29 +116,32 @@ class Outline:
         found = dated(dict.fromkeys(named + columns)) or dated(filter(None, parts))
         if not found:
             self._counted = True
-            found = dated(named) or ([(0,)] if self._starts_with_counted_dates() else [])
+            found = dated(named) or list(filter(self._counts_time, columns))
         if not found:
             self._counted = False
             years = [c for c in sample if re.fullmatch(r"(18|19|20)\d\d", trimmed(_at(c, 0)))]
             found = dated([(0, 1, 2)]) if 2 * len(years) > numeric else []
         return found[0] if found else ()
 
-    def _starts_with_counted_dates(self) -> bool:
-        """Tell whether the first column runs one way through months, years or Unix times."""
-        run: list[str] = []
-        for row in self._below[:_HEAD]:
-            cells = self.sheet.cells(row)
-            if numbers.is_number(cells[0]) and any(map(numbers.is_number, cells[1:])):
-                run.append(trimmed(cells[0]))
-            elif run or len(run) == _RUN:
-                break
-        run = run[:_RUN]
+    def _counts_time(self, columns: tuple[int, ...]) -> bool:
+        """Tell whether an unnamed column runs one way through months, years or Unix times."""
+        rows = map(self.sheet.cells, self._below[:_HEAD])
+
+        def numeric(cells: list[Any]) -> bool:
+            return sum(map(numbers.is_number, cells[:_LEADING])) > 1 and numbers.is_number(
+                self._day(cells, columns)
+            )
+
+        block = itertools.takewhile(numeric, itertools.dropwhile(lambda c: not numeric(c), rows))
+        run = [trimmed(self._day(cells, columns)) for cells in itertools.islice(block, _RUN)]
         if len(run) < 2 or not any(all(map(way, run)) for way in dates.TELLING):
             return False
         steps = np.diff([float(text) for text in run])
         if len(run[0]) == len("YYYY"):
-            return set(steps) in ({1}, {-1})
-        return bool(steps.any() and ((steps >= 0).all() or (steps <= 0).all()))
+            return set(steps) in ({1}, {-1}) and (columns == (0,) or len(run) == _RUN)
+        regular = len(run) == _RUN and 2 * len(set(steps)) < len(steps)
+        one_way = steps.any() and ((steps >= 0).all() or (steps <= 0).all())
+        return bool(one_way and (regular or columns == (0,)))
 
     def _other_dates(self, rows: range) -> list[DateColumns]:
         sample = [self.sheet.cells(row) for row in spread(rows)]
@@ -165,7 +171,43 @@ class Outline:
             if telling and column not in own.day and all(dates.read_clocks(cells)):
                 return own._replace(clock=(column,))
         parts = _named_parts(self.names, ("hour", "minute", "second")) if is_main else ()
-        return own._replace(clock=parts)
+        whole = all(trimmed(cell).isdecimal() for c in parts[:2] for cell in self.sampled(c))
+        return own._replace(clock=parts if whole else ())
+
+    def _times_the_main_dates(self, own: DateColumns) -> bool:
+        """Tell a column of dates with times from the main one, which repeats those dates bare."""
+        main, *_ = self.dating
+        days = [self._day(cells, main.day) for _, cells in self.sample]
+        if own == main or main.clock or len(set(days)) == len(days):
+            return False
+        pairs = zip(
+            map(dates.spelled, days), map(dates.spelled, self.sampled(*own.day)), strict=True
+        )
+        timed = [a and b and a.day == b.day and not any(a.clock) and any(b.clock) for a, b in pairs]
+        return 2 * sum(map(bool, timed)) > len(timed)
+
+    def dates_values(self, own: DateColumns, column: int) -> bool:
+        """Tell dates that change with a column's values from those of events, such as dividends."""
+        rows = [cells for _, cells in self.sample if numbers.is_number(_at(cells, column))]
+        stamps = {tuple(trimmed(_at(cells, c)) for c in own.day + own.clock) for cells in rows}
+        return 2 * len(stamps) > len(rows)
+
+    def undated_values(self) -> list[int]:
+        """Return the lines just above and below the data that have numbers, but no date."""
+        lines = []
+        for row in (self.rows.start - 1, self.rows.stop):
+            if self.dating and row in self._below:
+                cells = self.sheet.cells(row)
+                blank = numbers.is_missing(self._day(cells, self.dating[0].day), frozenset())
+                filled = set(self._filled(row))
+                named = filled <= {*self.names, *(self.tickers or ())}
+                if (
+                    (blank or row < self.rows.start)
+                    and not named
+                    and any(map(numbers.has_decimals, filled))
+                ):
+                    lines.append(self.sheet.lines[row])
+        return lines
 
     @staticmethod
     def _day(cells: list[Any], columns: tuple[int, ...]) -> Any:
@@ -236,12 +278,14 @@ class Outline:
         if sum(bool(dates.spelled(name)) for name in self.names[:50]) > 1:
             raise FileError("its dates run across the columns; transpose it to one row a day")
         line, cells = self.sample[0]
-        for column, name in enumerate(self.names[:_LEADING]):
-            cell = _at(cells, column)
-            named = vocabulary.names_dates(name) and (column == 0 or "date" in name.lower())
-            if named or numbers.is_word(cell, self.hints.na_values):
-                problem = f"{trimmed(cell)[:40]!r} is not a date that is known"
-                raise FileError(f"{problem}; pass date_format=, date_column= or sep=", line)
+        names = list(enumerate(self.names[:_LEADING]))
+        named = [
+            c for c, n in names if vocabulary.names_dates(n) and (c == 0 or "date" in n.lower())
+        ]
+        worded = [c for c, _ in names if numbers.is_word(_at(cells, c), self.hints.na_values)]
+        for column in named + worded:
+            problem = f"{trimmed(_at(cells, column))[:40]!r} is not a date that is known"
+            raise FileError(f"{problem}; pass date_format=, date_column= or sep=", line)
 
     def _filled(self, row: int) -> tuple[str, ...]:
         return tuple(filter(None, map(trimmed, self.sheet.cells(row))))
@@ -259,7 +303,7 @@ class Outline:
                 continue
             cells, filled = self.sheet.cells(row), self._filled(row)
             worded = any(numbers.is_word(_at(cells, c), self.hints.na_values) for c in numeric)
-            decimals = any(re.fullmatch(r"-?\d*[.,]\d+", cell) for cell in filled)
+            decimals = any(map(numbers.has_decimals, filled))
             if filled not in heading and (decimals or not worded):
                 continue
             start = next(filter(self._may_be_data, range(row, self.rows.start - 1, -1))) + 1

@@ -202,9 +202,10 @@ class Text(Sheet):
         names = range(max(width, self.width))
         header = self.sep.join(map(str, names)).encode() + b"\n"
         records = memoryview(self.content)[self.bounds[rows.start] : self.bounds[rows.stop]]
-        types = {column: "category" for column in range(width) if column not in marks}
+        written = [column for column in range(width) if column not in marks]
+        types: dict[int, type] = dict.fromkeys(written, str)
         if decimal is None or decimal == self.sep:
-            types, decimal = dict.fromkeys(names, "object") | types, "."
+            types, decimal = dict.fromkeys(names, object) | types, "."
         frame = pd.read_csv(
             io.BytesIO(header + records),
             sep=self.sep,
@@ -222,6 +223,8 @@ class Text(Sheet):
         )
         if len(frame) != len(rows):
             raise FileError("its quotation marks don't pair up")
+        for column in written:  # read_csv's own categories would turn 007 into 7
+            frame[column] = frame[column].astype("category")
         return frame.set_axis(self.lines[rows.start : rows.stop])
 
 

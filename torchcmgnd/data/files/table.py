@@ -1,5 +1,7 @@
 """One file as a frame of dates by series."""
 
+import bisect
+import itertools
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
@@ -120,6 +122,8 @@ def _find(sheet: Sheet, hints: Hints, warn: Warn) -> _Found:
                 f"{sheet.lines[following]} ({title!r}). Pass table=1 for that one, or table=0 "
                 "for the first without this warning"
             )
+    for line in found.outline.undated_values():
+        warn(f"line {line} has numbers but no date, and was left out")
     body = found.body.drop(sheet.lines[repeats]) if repeats else found.body
     _check_widths(found.outline, body)
     return found._replace(body=body)
@@ -163,24 +167,29 @@ def _choose(found: _Found, stem: str, repeated: bool, hints: Hints) -> Layout:
 
 def _own_dates(table: Outline, chosen: Layout, hints: Hints) -> list[DateColumns]:
     """Give each series the dates at the head of its block, or at its end if all stand there."""
-    main = table.dating[0]
-    if chosen.identity or (len(chosen.taken) == 1 and not table.tickers and len(chosen.series) < 2):
-        return [main] * len(chosen.series)
+    main, columns = table.dating[0], list(chosen.series)
     options = sorted(table.dating)
     if hints.date_column is not None:
         name = table.names[main.day[0]]
         options = [own for own in options if table.names[own.day[0]] == name]
-    starts = np.array([own.day[0] for own in options])
-    columns = np.array(list(chosen.series))
-    if len(columns) and columns.min() < starts[0] and columns.max() < starts[-1]:
-        return [options[block] for block in np.searchsorted(starts, columns)]
-    blocks = np.maximum(np.searchsorted(starts, columns) - 1, 0)
+    if chosen.identity or len(options) == 1 or not columns:
+        return [main] * len(columns)
+    starts = [own.day[0] for own in options]
+    ahead, behind = table.names[: starts[0]], table.names[starts[-1] + 1 :]
+    series_ahead = any(
+        not (vocabulary.names_series(name) or vocabulary.names_row_numbers(name)) for name in ahead
+    )
+    trailing = series_ahead and not any(behind) and max(columns) < starts[-1]
     # Columns of dates side by side, such as a period's start and end, head the same block.
-    leading = np.searchsorted(starts, np.min(columns, initial=len(table.names)))
-    return [
-        main if block < leading and main in options[:leading] else options[block]
-        for block in blocks
-    ]
+    beside_main = itertools.takewhile(table.date_columns.__contains__, itertools.count(main.day[0]))
+    first_block = set(beside_main)
+    dating = []
+    for column in columns:
+        before = bisect.bisect(starts, column)
+        own = options[before if trailing else max(before - 1, 0)]
+        separate = own.day[0] not in first_block and table.dates_values(own, column)
+        dating.append(own if separate else main)
+    return dating
 
 
 def _numbers(found: _Found, columns: list[int], hints: Hints) -> np.ndarray:

@@ -55,12 +55,14 @@ _FIELDS = {
         "chiusura aggiustata, chiusura rettificata, chiusura adj, fechamento ajustado,"
         "fecho ajustado, aangepaste slotkoers, aangepast slot, skorygowane zamknięcie,"
         "zamknięcie skorygowane, justerad stängningskurs, adj prc, prc adj, adjprcwd,"
+        "tot return index gross dvds, tot return index net dvds,"
         "adjustment close, 复权收盘价, 前复权收盘价, 后复权收盘价, 收盘价前复权, 收盘价后复权,"
         "复权价, 调整后收盘价, 還原收盤價, 調整後收盤價, 經調整收市價, 調整後終値, 終値調整値,"
         "調整済終値, 수정종가, 수정주가, giá điều chỉnh, giá đóng cửa điều chỉnh"
     ),
     Field.CLOSE: _words(
         "close, closing, close price, closing price, close last, price close, settle, prccd, prccm,"
+        "price close daily, price close monthly, trade close,"
         "clsprc, mclsprc, schluss, schlusskurs, clôture, cours de clôture, fermeture, cierre,"
         "precio de cierre, chiusura, prezzo di chiusura, fechamento, fecho, slot, slotkoers,"
         "zamknięcie, kurs zamknięcia, stängning, stängningskurs, slutkurs, lukkekurs, sluttkurs,"
@@ -74,15 +76,20 @@ _FIELDS = {
     ),
     Field.PRICE: _words(
         "price, prc, dlyprc, mthprc, nav, value, kurs, preis, cours, prix, precio, prezzo, preço,"
-        "koers, cena, цена, 价格, 價格, 单位净值, 株価, 価格, 基準価額, 가격, 주가"
+        "price or bid/ask average, koers, cena, цена, 价格, 價格,"
+        "单位净值, 株価, 価格, 基準価額, 가격, 주가"
     ),
     Field.RETURN: _words(
         "ret, return, returns, rtn, daily return, daily returns, monthly return, log return,"
         "log returns, log ret, simple return, stock return, dlyret, mthret, trt1m, dretwd, mretwd,"
-        "日收益率, 月收益率, 報酬率, 日報酬率, 収益率, リターン, 수익률"
+        "holding period return, 日收益率, 月收益率, 報酬率, 日報酬率, 収益率, リターン, 수익률"
     ),
-    Field.RETURN_WITHOUT_DIVIDENDS: _words("retx, dlyretx, mthretx, dretnd, mretnd"),
-    Field.DIVISOR: _words("cfacpr, dlycumfacpr, mthcumfacpr, ajexdi, ajexm"),
+    Field.RETURN_WITHOUT_DIVIDENDS: _words(
+        "retx, dlyretx, mthretx, dretnd, mretnd, returns without dividends"
+    ),
+    Field.DIVISOR: _words(
+        "cfacpr, dlycumfacpr, mthcumfacpr, ajexdi, ajexm, cumulative factor to adjust prices"
+    ),
     Field.FACTOR: _words(
         "split, splits, stock splits, split factor, split ratio, split coefficient, facpr,"
         "dlyfacprc, adj factor, adjustment factor, 复权因子, 調整係数"
@@ -117,9 +124,9 @@ _CLOCKS = _words(
     "hora, ora, czas, время, 时间, 時間, 時刻, 시간, 시각"
 )
 _DATE_PARTS = {
-    "year": _words("year, yr, yyyy, yy, jahr, année, año, anno, jaar, rok, год, 年, 년, 연도"),
-    "month": _words("month, mon, mo, mm, monat, mois, mes, mese, maand, miesiąc, месяц, 月, 월"),
-    "day": _words("day, dd, tag, jour, día, giorno, dag, dzień, день, 日, 일"),
+    "year": _words("year, yr, yyyy, yy, y, jahr, année, año, anno, jaar, rok, год, 年, 년, 연도"),
+    "month": _words("month, mon, mo, mm, m, monat, mois, mes, mese, maand, miesiąc, месяц, 月, 월"),
+    "day": _words("day, dd, d, tag, jour, día, giorno, dag, dzień, день, 日, 일"),
     "hour": _words("hour, hr, hh"),
     "minute": _words("minute, min"),
     "second": _words("second, sec"),
@@ -128,7 +135,7 @@ _DATE_PARTS = {
 _PERMANENT = (("permno",), ("lpermno",), ("gvkey", "iid"), ("secid",), ("permid",), ("infocode",))
 _TICKERS = _words(
     "ticker, symbol, tic, tsymbol, ts code, symbole, simbolo, тикер, 代码, 股票代码, 证券代码,"
-    "代號, 證券代號, 股票代號, コード, 銘柄コード, 종목코드, mã ck"
+    "ticker symbol, 代號, 證券代號, 股票代號, コード, 銘柄コード, 종목코드, mã ck"
 )
 _NAMES = _words("name, security, instrument, company, stock, asset, titre, titolo, aktie, walor")
 _CODES = _words("series, code, id, isin, ric, wkn, valeur, stkcd, mnemonic")
@@ -138,7 +145,7 @@ _ABOUT = _words(
     "start, end, start date, end date, währung, einheit, devise, unité, 单位, 频率, 単位, 通貨"
 )
 _ROW_NUMBERS = frozenset({"", "index", "unnamed: 0", "#", "no", "no.", "nr", "row"})
-_SIGNED_PRICES = _words("prc, dlyprc, mthprc, altprc")
+_SIGNED_PRICES = _words("prc, dlyprc, mthprc, altprc, price or bid/ask average")
 
 CURRENCIES = (
     "EUR|USD|GBP|GBX|GBp|CHF|JPY|CNY|HKD|CAD|AUD|NZD|SGD|INR|BRL|MXN|ZAR|PLN|SEK|NOK|DKK|CZK|HUF"
@@ -146,8 +153,8 @@ CURRENCIES = (
 )
 _UNIT_IN_NAME = re.compile(rf"[(\[（].*?[)\]）]|\b(in )?({CURRENCIES})\b|^\d\. ", re.IGNORECASE)
 _UNIT = re.compile(
-    rf"(in )?({CURRENCIES}|[A-Z]{{0,2}}[$€£¥₹₩%]|percent|points|shares|index|元|円|股)"
-    r"|[(\[].*[)\]]|\W*",
+    rf"(in )?({CURRENCIES}|E|[A-Z]{{0,2}}[$€£¥₹₩%]|percent|points|shares|index|元|円|股)"
+    r"((/| per )\w+)?|[(\[].*[)\]]|\W*",
     re.IGNORECASE,
 )
 
