@@ -4,7 +4,7 @@ from . import dynamics, inference, nn, plots, risk
 from .data.files.reading import read_prices, read_returns
 from .data.returns import log_returns
 from .distributions import GeneralizedNormal, GNDMixture
-from .dynamics import DynamicFit, fit_dynamic
+from .dynamics import DynamicFit, fit_dynamic, fit_panel, select_dynamic
 from .model.constraints import Constraints
 from .model.family import Family, Shape
 from .results.loading import load
@@ -30,6 +30,7 @@ __all__ = [
     "dynamics",
     "fit",
     "fit_dynamic",
+    "fit_panel",
     "inference",
     "load",
     "log_returns",
@@ -39,4 +40,5 @@ __all__ = [
     "read_returns",
     "risk",
     "select",
+    "select_dynamic",
 ]

@@ -1,7 +1,17 @@
 """Mixtures whose parameters move with the score of their own likelihood."""
 
-from .api import fit_dynamic
-from .process import Filtered, ScoreDriven
+from .api import fit_dynamic, fit_panel, select_dynamic
+from .filtered import Filtered
 from .result import DynamicFit
+from .rules import UpdateRule
+from .score_driven import ScoreDriven
 
-__all__ = ["DynamicFit", "Filtered", "ScoreDriven", "fit_dynamic"]
+__all__ = [
+    "DynamicFit",
+    "Filtered",
+    "ScoreDriven",
+    "UpdateRule",
+    "fit_dynamic",
+    "fit_panel",
+    "select_dynamic",
+]

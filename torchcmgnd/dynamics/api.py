@@ -1,25 +1,18 @@
-"""`fit_dynamic`."""
+"""`fit_dynamic`, `select_dynamic` and `fit_panel`."""
 
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
-from ..data.returns import warn_about_prices
-from ..data.samples import as_samples
-from ..model.candidates import candidate
+from ..checks import one_of
+from ..model.candidates import candidate, candidates
 from ..model.constraints import Constraints
 from ..model.families import FamilyLike
-from ..model.parameters import SCALE
-from ..results.record import Record
 from ..results.reports import announce
-from ..running.options import split_keywords
-from ..static.engine import estimate
-from ..status import Status
-from .estimation import DYNAMICS, START, Job, estimate_dynamic, flatten, unflatten
-from .paths import Dynamic, paths_of
-from .recursion import Recursion
+from ..results.selection import Selection, announced_selection
+from .engine import MAX_ITER, TOL, fit_all
+from .paths import Dynamic
 from .result import DynamicFit
+from .rules import UpdateRule
 
 
 def fit_dynamic(
@@ -29,33 +22,64 @@ def fit_dynamic(
     *,
     dynamic: Dynamic = "scale",
     leverage: bool = True,
+    timescales: int = 1,
+    covariates: Any = None,
+    lags: int = 0,
+    regressors: Any = None,
+    pool: str | None = None,
+    rule: UpdateRule | type[UpdateRule] | None = None,
     family: FamilyLike = "gnd",
+    init: Any = None,
+    sample_weight: Any = None,
     axis: int = 0,
-    tol: float = 1e-3,
-    max_iter: int = 300,
+    tol: float = TOL,
+    max_iter: int = MAX_ITER,
     **keywords: Any,
 ) -> DynamicFit:
     """Fit a score-driven mixture by maximum likelihood, starting from the static fit.
 
     Each dynamic parameter follows ``f[t+1] = omega + beta * (f[t] - omega) + alpha * s[t]`` on its
-    unconstrained scale, where ``s[t]`` is the bounded score of the mixture's log-density.
+    unconstrained scale, where ``s[t]`` is the bounded score of the mixture's log-density. To
+    forecast a panel of returns, start with `fit_panel`.
 
     Parameters
     ----------
     data, n_components, constraints, family, axis : as for `fit`
         Observations are in time order, oldest first. A missing day leaves the state as it is.
     dynamic : str, sequence of str, or dict, default "scale"
-        Which of ``"weights"``, ``"loc"``, ``"scale"`` and ``"nu"`` move. Each has one path for all
-        components, unless a dict such as ``{"scale": "groups", "nu": "shared"}`` gives each tied
-        group its own. Weights have K - 1 paths.
+        Which of ``"weights"``, ``"loc"``, ``"scale"`` and the family's shapes move. Each has one
+        path for all components, unless a dict such as ``{"scale": "groups", "nu": "shared"}`` gives
+        each tied group its own. Weights have one path less than they have free groups.
     leverage : bool, default True
         Let a fall move the scales differently from a rise.
+    timescales : {1, 2}
+        With 2, a log-scale is the sum of a slow and a fast path, in that order.
+    covariates : "market", Series, DataFrame, array, or a list or dict of these, optional
+        Day t's row moves day t + 1's scale. Tables are aligned by date, and arrays by position. A
+        table with a column for every series is one covariate that differs by series; each column
+        of any other table is a covariate of all series. ``"market"`` is the panel's own shock.
+    lags : int, default 0
+        How many of a series' last observations move its location.
+    regressors : as for ``covariates``, without ``"market"``
+        Day t's row moves day t's location.
+    pool : {"dynamics", "all"}, optional
+        Tie parameters across the series, and maximise the sum of their objectives. ``"dynamics"``
+        ties alpha, beta, leverage and gamma. ``"all"`` leaves each series only the level of its
+        scale and its location, with any lags and regressors.
+    rule : UpdateRule, optional
+        Your own response to the score.
+    init : DynamicFit, Fit or dict, optional
+        A start that replaces the usual one, unless it leads nowhere sound. A series that a fit
+        lacks gets the usual start. A dict holds levels as for `fit`, or any of ``alpha``, ``beta``,
+        ``leverage``, ``gamma``, ``phi`` and ``delta``, or both.
+    sample_weight : array_like, optional
+        How many times each day's log-density counts. A day of weight zero is missing; no other
+        weight changes how a day moves the paths.
     tol : float, default 1e-3
-        Gain in total log-likelihood at which to stop.
+        Gain in a series' log-likelihood at which to stop.
     max_iter : int, default 300
     **keywords
-        ``n_starts``, ``seed``, ``nu_penalty``, ``ties``, ``device``, ``dtype``, ``executor``,
-        ``progress``, ``chunk_size`` and ``memory_budget``, as for `fit`.
+        The other keywords of `fit`, but for ``method``. ``log_prior`` sees the long-run levels.
 
     Returns
     -------
@@ -69,29 +93,100 @@ def fit_dynamic(
     >>> result.n_params, bool(result.beta > 0.9)
     (6, True)
     """
-    if "method" in keywords:
-        raise TypeError("fit_dynamic has no method to choose")
+    fits = fit_all(
+        data,
+        [candidate(family, n_components, constraints)],
+        dynamic=dynamic,
+        leverage=leverage,
+        timescales=timescales,
+        covariates=covariates,
+        lags=lags,
+        regressors=regressors,
+        pool=pool,
+        rule=rule,
+        init=init,
+        sample_weight=sample_weight,
+        axis=axis,
+        tol=tol,
+        max_iter=max_iter,
+        **keywords,
+    )
+    announce(fits, stacklevel=2)
+    return fits[0]
+
+
+def select_dynamic(
+    data: Any,
+    n_components: int | Iterable[int] = 2,
+    constraints: Any = None,
+    *,
+    families: FamilyLike | Iterable[FamilyLike] | None = None,
+    criterion: str = "bic",
+    **keywords: Any,
+) -> Selection:
+    """Fit several score-driven mixtures to each series, and rank them.
+
+    Parameters
+    ----------
+    data, n_components, constraints, families : as for `select`
+    criterion : {"bic", "aic", "hqic", "edc"}
+    **keywords
+        Those of `fit_dynamic`, which are the same for every model.
+
+    Returns
+    -------
+    Selection
+        Its fits are of the kind `DynamicFit`.
+
+    Examples
+    --------
+    >>> from torchcmgnd.dynamics import ScoreDriven
+    >>> x = ScoreDriven(1.0, 0.0, 1.0, 4.0, alpha=0.05, beta=0.97, family="t").simulate(1000)[:, 0]
+    >>> select_dynamic(x, 1, families=["normal", "t"]).best.family
+    't'
+    """
+    one_of("criterion", criterion, DynamicFit.CRITERIA)
+    families = keywords.pop("family", "gnd") if families is None else families
+    fits = fit_all(data, candidates(n_components, constraints, families), **keywords)
+    return announced_selection(fits, criterion, stacklevel=2)
+
+
+_RECOMMENDED = {"timescales": 2, "covariates": "market", "pool": "all"}
+
+
+def fit_panel(
+    data: Any,
+    n_components: int = 1,
+    constraints: str | Constraints | None = None,
+    *,
+    family: FamilyLike = "skewt",
+    **keywords: Any,
+) -> DynamicFit:
+    """Fit the dynamic model that is recommended for forecasting daily returns.
+
+    It is `fit_dynamic` with one skewed t component, ``timescales=2``, ``covariates="market"`` and
+    ``pool="all"``. So every series feels the market's shock, and a series with a short history
+    borrows its dynamics and its tails from the others.
+
+    Parameters
+    ----------
+    data : as for `fit_dynamic`
+        Returns of assets that trade in the same hours, or a single series.
+    n_components, constraints, family, **keywords : as for `fit_dynamic`
+        Each replaces the recommended setting, so write ``covariates=["market", vix]`` to add one.
+
+    Returns
+    -------
+    DynamicFit
+
+    Examples
+    --------
+    >>> from torchcmgnd.dynamics import ScoreDriven
+    >>> x = ScoreDriven(1.0, 0.0, 1.0, 5.0, alpha=0.05, beta=0.97, family="t").simulate(750, 4)
+    >>> fit_panel(x).value_at_risk(0.01).shape
+    torch.Size([4])
+    """
     model = candidate(family, n_components, constraints)
-    paths = paths_of(model.model, dynamic, leverage)
-    options, runtime = split_keywords(data, {**keywords, "tol": tol, "max_iter": max_iter})
-    samples, single = as_samples(data, axis=axis, in_time_order=True)
-    warn_about_prices(samples, stacklevel=2)
-
-    (static,), ties = estimate(samples, [model], replace(options, max_iter=500), runtime)
-    n_params = model.model.n_params + sum(path.n_params for path in paths)
-    short = np.array([not s.problem and s.present.sum() < n_params for s in samples])
-    static.fail(short, Status.TOO_FEW_OBSERVATIONS)
-    dynamics = np.tile(np.array(START)[:, None], (len(samples), 1, len(paths)))
-    dynamics[:, 0] *= [1.0 if path.row == SCALE else 0.1 for path in paths]
-    job = Job(Recursion(model.family, paths), model.model, options, runtime.device, runtime.dtype)
-    found = estimate_dynamic(job, samples, flatten(static.parameters, dynamics), runtime)
-
-    levels, dynamics = unflatten(found.pop("numbers"), model.model.n_components)
-    levels = np.where(np.isnan(model.model.values) | np.isnan(levels), levels, model.model.values)
-    status = tuple(np.where(np.isnan(static.log_likelihood), static.status, found.pop("status")))
-    named = dict(zip(DYNAMICS, np.moveaxis(dynamics, 1, 0), strict=True))
-    arrays = {"parameters": levels, **named, **found}
-    record = Record.of(model, options, runtime, single, samples, ties, status, arrays)
-    result = DynamicFit(record, paths)
-    announce([result], stacklevel=2)
-    return result
+    fits = fit_all(data, [model], **{**_RECOMMENDED, **keywords})
+    announce(fits, stacklevel=2)
+    return fits[0]

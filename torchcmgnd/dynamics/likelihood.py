@@ -1,131 +1,255 @@
-"""The dynamic log-likelihood and its derivatives, in the coordinates that are estimated.
+"""The dynamic objective and its derivatives, in the coordinates that are estimated.
 
-A point has D = 4K + 3P coordinates: the static model's theta, then alpha, atanh(beta) and leverage.
+Autograd differentiates each day by itself, in that day's state and its own copy of the
+coefficients. One scan then carries those derivatives through time.
 """
 
-import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ..model.autodiff import grad
 from ..model.derivatives import Derivatives
-from ..model.index_map import IndexMap
-from ..solver.objective import tile_size
+from ..model.parameters import LOC, SCALE, unstack
+from ..model.penalties import Penalties, log_prior_of_each
 from . import filters
-from .paths import NU
+from .coordinates import Coordinates, Units
+from .observed import Observed, as_days
 from .recursion import Coefficients, Days, Recursion
 
-_MAX_ATANH_BETA = 5.0  # |beta| up to about 0.9999
+# The last move of a path during the search. It leaves an error of about its square, which the scan
+# for the derivatives then squares again.
+_SEARCH_TOLERANCE = 2e-2
+
+
+@dataclass(frozen=True)
+class Job:
+    """What is fitted, how and where."""
+
+    coordinates: Coordinates
+    penalties: Penalties
+    tol: float
+    max_iter: int
+    device: torch.device
+    dtype: torch.dtype
+
+    @property
+    def recursion(self) -> Recursion:
+        return self.coordinates.recursion
+
+    def footprint(self, length: int) -> float:
+        """Bytes that one series needs: its days, and three copies of its paths' sensitivities."""
+        recursion = self.recursion
+        terms = len(recursion.covariates) + 2 * recursion.lags + len(recursion.regressors)
+        rows = 4 * (4 + terms) + 3 * len(recursion.paths) * (len(self.coordinates) + 2)
+        return self.dtype.itemsize * length * rows
+
+
+class Slopes(NamedTuple):
+    """Each day's derivatives, in its state and in the N rows of the coefficients."""
+
+    log_density: Tensor  # (S, T)
+    following: Tensor  # (S, P, T) the next day's state
+    density_by_state: Tensor  # (S, P, T)
+    density_by_coefficient: Tensor  # (S, N, T)
+    state_by_state: Tensor  # (S, P, P, T)
+    state_by_coefficient: Tensor  # (S, P, N, T)
+
+
+class Carried(NamedTuple):
+    """Derivatives in the D coordinates, with all that passes through the path."""
+
+    log_likelihood: Tensor  # (S,)
+    scores: Tensor  # (S, D, T) of each day's log-density
+    path: Tensor  # (S, P, T + 1)
+    sensitivity: Tensor  # (S, P, D, T) of the next day's state
 
 
 class Evaluation(NamedTuple):
     """What is known at one point for each series."""
 
-    point: Tensor  # (S, D)
-    value: Tensor  # (S,) penalised
-    gradient: Tensor  # (S, D) over the free values
-    outer: Tensor  # (S, D, D) outer product of the daily scores
+    derivatives: Derivatives
     path: Tensor  # (S, P, T + 1)
-    sensitivity: Tensor  # (S, P, D, T + 1) of the path to each coordinate
+    sensitivity: Tensor  # (S, P, D, T) of the next day's state
 
-    def take(self, rows: Tensor) -> "Evaluation":
-        return Evaluation(*(t[rows] for t in self))
 
-    def derivatives(self, excess: Tensor) -> Derivatives:
-        return Derivatives(self.value, self.gradient, self.outer, excess)
+def daily_slopes(recursion: Recursion, c: Coefficients, state: Tensor, days: Days) -> Slopes:
+    """Differentiate all days at once. With a copy of each coefficient a day, no pass mixes them."""
+    copies = Coefficients(*(t.detach().expand(-1, -1, state.shape[-1]).requires_grad_() for t in c))
+    state = state.detach().requires_grad_()
+    log_density, following = recursion.step(copies, state, days)
 
-    def predict(self, point: Tensor) -> Tensor:
-        """Extrapolate the path to another point."""
-        change = (self.sensitivity * (point - self.point)[:, None, :, None]).sum(2)
-        return self.path + change.nan_to_num(0.0).clamp(-1, 1)
+    def slopes(output: Tensor) -> tuple[Tensor, list[Tensor]]:
+        by_state, *by_coefficient = grad(output, [state, *copies])
+        return by_state, by_coefficient
+
+    density_by_state, density_by_coefficient = slopes(log_density)
+    by_state, by_coefficient = zip(*map(slopes, following.unbind(1)), strict=True)
+    of_all_paths = torch.cat([t for of_path in by_coefficient for t in of_path], 1)
+    return Slopes(
+        log_density.detach(),
+        following.detach(),
+        density_by_state,
+        torch.cat(density_by_coefficient, 1),
+        torch.stack(by_state, 1),
+        of_all_paths.unflatten(1, (len(by_state), -1)),
+    )
+
+
+def lagrangian_slopes(
+    recursion: Recursion, c: Coefficients, state: Tensor, days: Days, multipliers: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Differentiate ``sum(w * log_density + multipliers * following)``.
+
+    The slopes are in the coefficients (S, N, 1) and in the states (S, P, T).
+    """
+    c = Coefficients(*(t.detach().requires_grad_() for t in c))
+    state = state.detach().requires_grad_()
+    log_density, following = recursion.step(c, state, days)
+    total = (days.w * log_density).sum() + (multipliers * following).sum()
+    by_state, *by_coefficient = grad(total, [state, *c])
+    return torch.cat(by_coefficient, 1), by_state
+
+
+def carry(slopes: Slopes, jacobian: Tensor, path: Tensor, w: Tensor) -> Carried:
+    """Apply the chain rule through time, given the coefficients' ``jacobian`` (S, N, D).
+
+    The same scan takes one more Newton step on the path, and the likelihood follows that step.
+    """
+    wide, chain = jacobian.dtype, jacobian.mT.to(path.dtype)
+    both = pad(chain, (0, 0, 0, 1))[:, None] @ slopes.state_by_coefficient
+    both[:, :, -1] = slopes.following - path[..., 1:]
+    filters.scan(slopes.state_by_state, both)
+    sensitivity, change = both[:, :, :-1], both[:, :, -1]
+    scores, log_density = chain @ slopes.density_by_coefficient, slopes.log_density.clone()
+    for p, score in enumerate(slopes.density_by_state[..., 1:].unbind(1)):
+        scores[..., 1:].addcmul_(score[:, None], sensitivity[:, p, :, :-1])
+        log_density[:, 1:].addcmul_(score, change[:, p, :-1])
+    total = (w * log_density).sum(-1, dtype=wide)
+    return Carried(total, scores, path + pad(change, (1, 0)), sensitivity)
+
+
+def jacobian_of(
+    function: Callable[[Tensor, Tensor], Tensor], point: Tensor, rows: Tensor, n: int
+) -> Tensor:
+    """Differentiate ``function(point, rows)`` (S, n) as (S, n, D), by one pass over n copies."""
+    copies = point.detach().repeat_interleave(n, 0).requires_grad_()
+    values = function(copies, rows.repeat_interleave(n))
+    (slopes,) = grad(values.view(-1, n, n).diagonal(0, 1, 2), [copies])
+    return slopes.view(len(point), n, -1)
 
 
 class Likelihood:
-    """One dynamic model of standardised series."""
+    """One dynamic model of standardised series.
 
-    def __init__(self, recursion: Recursion, model: IndexMap, penalty: float, days: Days) -> None:
-        self.recursion, self.penalty, self.days = recursion, penalty, days
-        k, p, shape = model.n_components, len(recursion.paths), model.table.shapes[NU]
-        self.k, self.sizes = k, [k] * 4 + [p] * 3
-        source = np.concatenate([model.source, 4 * k + np.arange(3 * p)])
-        free = np.array(
-            [*model.free, *[True] * 2 * p, *(path.leverage for path in recursion.paths)]
+    Points and sums have the job's precision. Each day's arithmetic is done in ``working``.
+    """
+
+    def __init__(
+        self, job: Job, series: Sequence[Observed], units: Units, working: torch.dtype
+    ) -> None:
+        self.job, self.recursion, self.coordinates = job, job.recursion, job.coordinates
+        self.like = torch.zeros(0, dtype=job.dtype, device=job.device)
+        self.days = as_days(series, job.recursion.lags, self.like.to(working))
+        self.rows = torch.arange(len(series), device=job.device)
+        self.base, self.matrix = map(
+            self.tensor, (job.coordinates.base(units), job.coordinates.matrix)
         )
-        free[0] = False  # weights are odds against the first
-        self.free = days.present.new_tensor(free)
-        self.reads = days.x.new_tensor((source[:, None] == np.arange(len(free))) & free)
-        limits = [
-            (-25, -math.inf, -25, math.log(shape.lower), 0, -_MAX_ATANH_BETA, -math.inf),
-            (25, math.inf, 40, math.log(shape.upper), math.inf, _MAX_ATANH_BETA, math.inf),
-            (1, 0.5, 1, 1, 0.05, 1, 0.05),  # the longest step
-        ]
-        self.lower, self.upper, self.reach = days.x.new_tensor(np.repeat(limits, self.sizes, 1))
+        self.centre, self.spread = self.tensor(units.centre), self.tensor(units.spread)
+        self.lower, self.upper, self.reach = self.tensor(job.coordinates.limits)
+        self.linearise = partial(filters.linearised, self.recursion)
+        self.differentiate = partial(daily_slopes, self.recursion)
+        self.lagrangian = partial(lagrangian_slopes, self.recursion)
 
-    def coefficients(self, point: Tensor) -> Coefficients:
-        c = Coefficients(*point[..., None].split(self.sizes, 1))
-        return c._replace(beta=c.beta.tanh())
+    def tensor(self, array: object) -> Tensor:
+        return self.like.new_tensor(array)
 
-    def cost(self, point: Tensor) -> Tensor:
-        nu = point.split(self.sizes, 1)[NU].exp()
-        return self.penalty * self.recursion.family.penalty(nu).sum(-1)
+    def zero_path(self, n_series: int) -> Tensor:
+        return self.days.x.new_zeros(n_series, len(self.recursion.paths), self.days.x.shape[1] + 1)
 
-    def _differentiate(self, point: Tensor, days: Days, path: Tensor) -> Evaluation:
-        """Carry autograd's derivatives of each day through time, by one scan."""
-        c, n = self.coefficients(point), days.x.shape[1]
-        leaves = Coefficients(*(t.detach().expand(-1, -1, n).requires_grad_() for t in c))
-        state = path[..., :-1].detach().requires_grad_()
-        log_density, following = self.recursion.step(leaves, state, days)
+    def theta(self, point: Tensor, rows: Tensor) -> Tensor:
+        return self.base[rows] + point @ self.matrix.mT
 
-        def slopes(output: Tensor) -> tuple[Tensor, Tensor]:
-            by_state, *parts = grad(output, [state, *leaves])
-            parts[-2] = parts[-2] * (1 - c.beta**2)
-            return by_state, torch.cat(parts, 1)
+    def _wide_coefficients(self, point: Tensor, rows: Tensor) -> Coefficients:
+        return self.recursion.coefficients(self.coordinates.estimates(self.theta(point, rows)))
 
-        score, direct = slopes(log_density)
-        a, b = (torch.stack(t, 1) for t in zip(*map(slopes, following.unbind(1)), strict=True))
-        # The same scan takes one more Newton step on the path.
-        residual = following.detach() - path[..., 1:]
-        carried = pad(filters.scan(a, torch.cat([b, residual[:, :, None]], 2)), (1, 0))
-        sensitivity, change = carried[:, :, :-1], carried[:, :, -1]
-        value = log_density.detach().sum(-1) + (score * change[..., :-1]).sum((1, 2))
-        scores = direct + (score[:, :, None] * sensitivity[..., :-1]).sum(1)
-        outer = (scores / days.w.clamp_min(1e-12)[:, None]) @ scores.mT
-        return Evaluation(point, value, scores.sum(-1), outer, path + change, sensitivity)
+    def coefficients(self, point: Tensor, rows: Tensor) -> Coefficients:
+        return Coefficients(
+            *(t.to(self.days.x.dtype) for t in self._wide_coefficients(point, rows))
+        )
 
-    def evaluate(
-        self, point: Tensor, rows: Tensor, guess: Tensor | None = None, looping: bool = True
-    ) -> Evaluation:
+    def _joined(self, point: Tensor, rows: Tensor) -> Tensor:
+        return torch.cat(self._wide_coefficients(point, rows), 1)[..., 0]
+
+    def jacobian(self, point: Tensor, rows: Tensor, c: Coefficients) -> Tensor:
+        """The slopes of the coefficients' N rows in the coordinates, as (S, N, D)."""
+        return jacobian_of(self._joined, point, rows, sum(t.shape[1] for t in c))
+
+    def cost(self, point: Tensor, rows: Tensor) -> Tensor:
+        """What the penalties and the prior take from the log-likelihood, as (S,)."""
+        penalties = self.job.penalties
+        parameters = self.coordinates.estimates(self.theta(point, rows)).parameters
+        cost = penalties.of_components(self.recursion.family, unstack(parameters)).sum(-1)
+        if penalties.log_prior is None:
+            return cost
+        in_units, spread = list(parameters.unbind(1)), self.spread[rows, None]
+        in_units[LOC] = in_units[LOC] * spread + self.centre[rows, None]
+        in_units[SCALE] = in_units[SCALE] * spread
+        table = self.coordinates.table
+        return cost - log_prior_of_each(penalties.log_prior, table, torch.stack(in_units, 1))
+
+    def _penalised(self, plain: Derivatives, point: Tensor, rows: Tensor) -> Derivatives:
+        """Take off the cost. Its curvature joins the scores' where it is diagonal and convex."""
+        d = point.shape[1]
+        copies = point.detach().repeat_interleave(d, 0).requires_grad_()
+        cost = self.cost(copies, rows.repeat_interleave(d))
+        (slopes,) = grad(cost, [copies], again=True)
+        slope = slopes.view(-1, d, d).diagonal(0, 1, 2)
+        curvature = grad(slope, [copies])[0].view(-1, d, d).diagonal(0, 1, 2)
+        return plain._replace(
+            value=plain.value - cost.detach()[::d],
+            gradient=plain.gradient - slope.detach(),
+            outer=plain.outer + torch.diag_embed(curvature.clamp_min(0)),
+        )
+
+    def settled(
+        self, c: Coefficients, days: Days, guess: Tensor, tol: float, looping: bool
+    ) -> tuple[Tensor, Tensor]:
+        """Filter from a guess; also return the rows for which that failed, unless ``looping``."""
+        path, failed = filters.settle(self.linearise, c, days, guess, tol)
+        if looping and len(failed):
+            first = torch.zeros_like(path[failed, :, :1])
+            path[failed] = filters.looped(self.recursion, c.take(failed), days.take(failed), first)
+            return path, failed[:0]
+        return path, failed
+
+    def evaluate(self, point: Tensor, rows: Tensor, guess: Tensor, looping: bool) -> Evaluation:
         """Evaluate the series ``rows``, given a guess at their paths.
 
         Where the parallel filter fails the loop takes over; without ``looping`` the value is NaN.
         """
-        n = self.days.x.shape[1]
-        if guess is None:
-            guess = point.new_zeros(len(rows), len(self.recursion.paths), n + 1)
-        height, parts = max(1, tile_size(point.device) // (self.k * n)), []
-        for own, series, start in zip(
-            *(t.split(height) for t in (point, rows, guess)), strict=True
-        ):
-            c, days = self.coefficients(own), self.days.take(series)
-            path, bad = filters.settle(self.recursion, c, days, start, 3e-3)
-            if len(bad) and looping:
-                first = torch.zeros_like(path[bad, :, :1])
-                path[bad] = filters.looped(self.recursion, c.take(bad), days.take(bad), first)
-            parts.append(self._differentiate(own, days, path))
-            if not looping:
-                parts[-1].value[bad] = torch.nan
-        whole = Evaluation(*(torch.cat(column) for column in zip(*parts, strict=True)))
-
-        leaf = point.detach().requires_grad_()
-        cost = self.cost(leaf)
-        (slope,) = grad(cost, [leaf], again=True)
-        outer = whole.outer + torch.diag_embed(grad(slope, [leaf])[0])
-        return whole._replace(
-            value=whole.value - cost.detach(),
-            gradient=(whole.gradient - slope.detach()) @ self.reads,
-            outer=self.reads.mT @ outer @ self.reads,
-        )
+        wide, days = self._wide_coefficients(point, rows), self.days.take(rows)
+        c = Coefficients(*(t.to(days.x.dtype) for t in wide))
+        # Rounding the density's constant would add the same error on every day.
+        rounding = (torch.cat(wide, 1) - torch.cat(c, 1)).to(days.x.dtype)
+        jacobian, parts = self.jacobian(point, rows, c), []
+        for tile in filters.tiles(self.recursion, days):
+            own, own_days = c.take(tile), days.take(tile)
+            path, failed = self.settled(own, own_days, guess[tile], _SEARCH_TOLERANCE, looping)
+            slopes = self.differentiate(own, path[..., :-1], own_days)
+            carried = carry(slopes, jacobian[tile], path, own_days.w)
+            lost = own_days.w[:, None] @ slopes.density_by_coefficient.mT @ rounding[tile]
+            value = (carried.log_likelihood + lost[:, 0, 0]).index_fill(0, failed, torch.nan)
+            weighted = carried.scores * own_days.w[:, None]
+            sums = weighted.sum(-1), weighted @ carried.scores.mT
+            parts.append(
+                (value, *(t.to(point.dtype) for t in sums), carried.path, carried.sensitivity)
+            )
+        value, gradient, outer, path, sensitivity = map(torch.cat, zip(*parts, strict=True))
+        plain = Derivatives(value, gradient, outer, torch.zeros_like(outer))
+        return Evaluation(self._penalised(plain, point, rows), path, sensitivity)

@@ -1,125 +1,210 @@
-"""Standard errors of a dynamic fit."""
+"""The table of a dynamic fit's standard errors and intervals."""
 
 import zlib
-from functools import partial
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from ..data.samples import Sample, checked
-from ..model.parameters import LOC, WEIGHT
+from ..model.parameters import WEIGHT
 from ..model.relabelling import aligned
-from ..running import chunks
 from ..running.runtime import Runtime
-from ..torch_modes import to_numpy
+from ..torch_modes import autograd_enabled, to_numpy
 from ..uncertainty import intervals
-from ..uncertainty.covariance import coordinate_errors, covariance
-from ..uncertainty.intervals import Figures, lost_note
-from .ascent import information
-from .estimation import DYNAMICS, Job, Panel, estimate_dynamic, flatten, unflatten
-from .process import draw_paths
-
-if TYPE_CHECKING:
-    from .result import DynamicFit
+from ..uncertainty.intervals import Figures
+from . import simulation
+from .coordinates import Coordinates, Units
+from .curvature import covariances
+from .dates import Calendars
+from .estimation import Found, estimate
+from .fitted import Fitted
+from .likelihood import jacobian_of
+from .observed import Observed, standardized
+from .recursion import Estimates
+from .separate import Task
 
 _AT_BOUND = "it is at its bound, or has no effect there; use the bootstrap"
+_WITHOUT_PANEL = "it was estimated with a panel, whose whole fit has the standard errors"
 
 
-def _errors(job: Job, sandwich: bool, samples: list[Sample], numbers: np.ndarray) -> np.ndarray:
-    """Errors of the coordinates (S, D), with the weights' on the logit scale."""
-    panel, k = Panel(job, samples), job.model.n_components
-    likelihood = panel.likelihood
-    at = likelihood.evaluate(panel.point(numbers), panel.rows)
-    inside = (at.point > likelihood.lower + 1e-6) & (at.point < likelihood.upper - 1e-6)
-    active = likelihood.free & inside & (at.outer.diagonal(0, 1, 2) > 0)
-    inverse = covariance(
-        information(likelihood, at, panel.rows), active, at.outer if sandwich else None
+class Entry(NamedTuple):
+    """One estimated number beside the long-run levels."""
+
+    place: int  # among the flattened estimates
+    parameter: str
+    position: int  # of its path, or of its lag or regressor
+    column: str  # its name in ``to_frame``
+    on_path: bool
+
+
+def entries(coordinates: Coordinates) -> Iterator[Entry]:
+    """List the dynamics and the terms in the location, in the order of tables."""
+    recursion, places, estimated = coordinates.recursion, coordinates.places, coordinates.estimated
+    for name in ("alpha", "beta", "leverage"):
+        for p in np.flatnonzero(getattr(estimated, name)).tolist():
+            yield Entry(getattr(places, name)[p], name, p, f"{name}{p + 1}", True)
+    for i, name in enumerate(recursion.covariates):
+        for p in np.flatnonzero(estimated.gamma[:, i]).tolist():
+            yield Entry(places.gamma[p, i], f"gamma[{name}]", p, f"gamma{p + 1}_{name}", True)
+    for i, place in enumerate(places.phi):
+        yield Entry(place, f"phi[{i + 1}]", i, f"phi{i + 1}", False)
+    for i, name in enumerate(recursion.regressors):
+        yield Entry(places.delta[i], f"delta[{name}]", i, f"delta_{name}", False)
+
+
+def _table(fit: Fitted, figures: Figures, notes: np.ndarray) -> pd.DataFrame:
+    """Lay out figures (S, N): each series' levels, and then its dynamics."""
+    coordinates, n = fit.structure.coordinates, len(notes)
+    levels, listed = coordinates.places.parameters, list(entries(coordinates))
+    static = intervals.tidy(fit.record, Figures(*(f[:, levels] for f in figures)), notes[:, levels])
+    places = [entry.place for entry in listed]
+    columns = {"estimate": coordinates.flatten(fit.on_host), **figures._asdict(), "note": notes}
+    dynamic = pd.DataFrame(
+        {
+            "series": [name for name in fit.names for _ in listed],
+            "parameter": [entry.parameter for entry in listed] * n,
+            "component": [entry.position for entry in listed] * n,
+            **{name: column[:, places].ravel() for name, column in columns.items()},
+        }
     )
-    errors = to_numpy(
-        coordinate_errors(inverse, likelihood.reads, at.point[:, :k], inside.new_ones(k))
+    parts = [part.set_axis(np.arange(n).repeat(len(part) // n)) for part in (static, dynamic)]
+    return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+
+
+def without_panel(fit: Fitted) -> pd.DataFrame:
+    """Tabulate one series of a pool that was saved by itself."""
+    shape = len(fit.names), fit.structure.coordinates.size
+    return _table(fit, Figures.blank(shape), np.full(shape, _WITHOUT_PANEL, dtype=object))
+
+
+def _delta_method(coordinates: Coordinates, task: Task, covariance: np.ndarray) -> np.ndarray:
+    """Return the standard errors (S, N) of the estimates in the data's units."""
+    base, matrix = map(torch.from_numpy, (coordinates.base(task.units), coordinates.matrix))
+
+    def estimates(point: Tensor, rows: Tensor) -> Tensor:
+        return coordinates.flatten(coordinates.estimates(base[rows] + point @ matrix.mT))
+
+    with autograd_enabled():
+        point, rows = torch.from_numpy(task.cold).clone(), torch.arange(len(base), device="cpu")
+        jacobian = jacobian_of(estimates, point, rows, coordinates.size).numpy()
+    errors = np.sqrt(np.einsum("snd,sde,sne->sn", jacobian, covariance, jacobian).clip(0))
+    uncentred = Units(
+        0 * task.units.centre, task.units.spread, task.units.covariates, task.units.regressors
     )
-    errors[:, LOC * k : (LOC + 1) * k] *= panel.spread[:, None]
-    return errors
+    return coordinates.flatten(coordinates.in_units(coordinates.unflatten(errors), uncentred))
 
 
-def asymptotic(fit: "DynamicFit", sandwich: bool, z: float, runtime: Runtime) -> pd.DataFrame:
-    """Tabulate Wald intervals: for alpha on the log scale, and for beta on the atanh scale."""
-    numbers, job = fit._numbers, fit._job(runtime)
-    errors = np.full_like(numbers, np.nan)
-    pieces = chunks.cut(fit.record.samples, fit.record.usable_rows, job.footprint, runtime)
-    work = partial(_errors, job, sandwich)
-    for rows, part in chunks.run(work, fit.record.samples, pieces, numbers.__getitem__, runtime):
-        errors[rows] = part
-    (levels, dynamics), (of_levels, of_dynamics) = (
-        unflatten(t, fit.n_components) for t in (numbers, errors)
-    )
-    of = intervals.wald(fit.record.model.table, levels, of_levels, z)
-    theory = intervals.theory_notes(fit.record, of)
-    static = intervals.tidy(fit.record, of.unless_noted(theory), theory)
-
-    (alpha, beta, leverage), (a, b, c) = np.moveaxis(dynamics, 1, 0), np.moveaxis(of_dynamics, 1, 0)
+def _wald(coordinates: Coordinates, found: Estimates, errors: Estimates, z: float) -> Figures:
+    """Intervals that stay in each domain: for alpha on the log scale, and for beta on atanh's."""
+    table, levels = coordinates.table, found.parameters
+    positive = np.array([row.positive for row in table.rows])[:, None]
     with np.errstate(all="ignore"):
-        ends = [
-            (alpha * np.exp(s * a / alpha), np.tanh(np.arctanh(beta) + s * b), leverage + s * c)
-            for s in (-z, z)
+        of_theta = np.where(positive, errors.parameters / levels, errors.parameters)
+        of_theta[:, WEIGHT] /= np.where(levels[:, WEIGHT] < 1, 1 - levels[:, WEIGHT], 1)
+        of_levels, ends = intervals.wald(table, levels, of_theta, z), []
+        for step, of_level in ((-z, of_levels.lower), (z, of_levels.upper)):
+            plain = Estimates(*(a + step * error for a, error in zip(found, errors, strict=True)))
+            alpha = found.alpha * np.exp(step * errors.alpha / found.alpha)
+            beta = np.tanh(np.arctanh(found.beta) + step * errors.beta / (1 - found.beta**2))
+            ends.append(plain._replace(parameters=of_level, alpha=alpha, beta=beta))
+    return Figures(*map(coordinates.flatten, (errors, *ends)))
+
+
+def asymptotic(fit: Fitted, sandwich: bool, z: float, runtime: Runtime) -> pd.DataFrame:
+    """Tabulate Wald intervals."""
+    record, coordinates, rows = fit.record, fit.structure.coordinates, fit.record.usable_rows
+    found, errors = fit.on_host, np.full((len(fit.names), coordinates.size), np.nan)
+    if rows:
+        past = fit.past(updates=False)
+        series, units = standardized([past[row] for row in rows], coordinates.pool is not None)
+        point = coordinates.point(found.take(rows), units)
+        task, days = Task(series, units, point, point), []
+        if coordinates.pool is not None:
+            _, places = Calendars.of([record.samples[row] for row in rows]).joined()
+            days = [own[~np.isnan(past[row].x)] for own, row in zip(places, rows, strict=True)]
+        members = to_numpy(record.arrays["in_pool"])[rows] > 0
+        covariance = covariances(fit.job(runtime), task, sandwich, runtime, members, days)
+        errors[rows] = _delta_method(coordinates, task, covariance)
+    figures, levels = (
+        _wald(coordinates, found, coordinates.unflatten(errors), z),
+        coordinates.places.parameters,
+    )
+    notes = np.where(errors == 0, _AT_BOUND, "").astype(object)
+    notes[np.isnan(errors)] = intervals.SINGULAR
+    intervals.note_statuses(record, notes)
+    notes[:, levels] = intervals.theory_notes(record, Figures(*(f[:, levels] for f in figures)))
+    return _table(fit, figures.unless_noted(notes), notes)
+
+
+def _sound_estimates(coordinates: Coordinates, refits: Found) -> np.ndarray:
+    usable = np.array([status.usable for status in refits.status])
+    return np.where(usable[:, None], coordinates.flatten(refits.estimates), np.nan)
+
+
+def _simulated_refits(fit: Fitted, row: int, count: int, seed: int, runtime: Runtime) -> np.ndarray:
+    """Refit series drawn from one series' fit, as (count, N)."""
+    recursion, n = fit.recursion, int(np.isfinite(fit.past(updates=False)[row].x).sum())
+    like = fit.state.new_zeros(1, 0, n)
+    earlier = fit.state.new_full((1, recursion.lags), torch.nan)
+    origin = simulation.Origin(
+        recursion, fit.estimates.take([row]), fit.at_rest[[row]], earlier, like, like, None
+    )
+    own_seed = seed + zlib.crc32(str(fit.names[row]).encode())
+    with autograd_enabled():
+        draws = to_numpy(simulation.independently(origin, count, own_seed, None).x[:, 0]).T
+    ones, none = np.ones(n), np.empty((0, n))
+    series = [Observed(x, ones, ones, none, none, np.empty(0)) for x in draws]
+    start = fit.on_host.take([row] * count)
+    start.alpha[~(np.isfinite(draws).all(1) & (draws.std(1) > 0))] = np.nan
+    return _sound_estimates(
+        fit.structure.coordinates, estimate(fit.job(runtime), series, start, None, runtime)
+    )
+
+
+def _reweighted_refits(fit: Fitted, count: int, seed: int, runtime: Runtime) -> np.ndarray:
+    """Refit with exponential weights on the dates, the same for all series: (count, S, N)."""
+    past, start, job = fit.past(updates=False), fit.on_host, fit.job(runtime)
+    start.alpha[[not status.usable for status in fit.record.status]] = np.nan
+    dates, places = Calendars.of(fit.record.samples).joined()
+    members, rng, refits = (
+        to_numpy(fit.record.arrays["in_pool"]) > 0,
+        np.random.default_rng(seed),
+        [],
+    )
+    for _ in range(count):
+        weights = rng.exponential(size=len(dates))
+        series = [
+            one._replace(w=one.w * weights[own]) for one, own in zip(past, places, strict=True)
         ]
-    figures = np.array([(a, b * (1 - beta**2), c), *ends]).swapaxes(1, 2)
-    notes = np.where(of_dynamics == 0, _AT_BOUND, "").astype(object)
-    notes[np.isnan(of_dynamics)] = intervals.SINGULAR
-    intervals.note_statuses(fit.record, notes)
-    figures[:, notes != ""] = np.nan
-    return _joined(fit, static, figures, notes)
+        refits.append(
+            _sound_estimates(job.coordinates, estimate(job, series, start, start, runtime, members))
+        )
+    return np.array(refits)
 
 
-def bootstrap(
-    fit: "DynamicFit", level: float, count: int, seed: int, runtime: Runtime
-) -> pd.DataFrame:
-    """Tabulate percentile intervals from refits of simulated series."""
-    numbers, k, job = fit._numbers, fit.n_components, fit._job(runtime)
-    figures = np.full((3, *numbers.shape), np.nan)
-    notes = np.empty(numbers.shape, dtype=object)
+def bootstrap(fit: Fitted, level: float, count: int, seed: int, runtime: Runtime) -> pd.DataFrame:
+    """Tabulate percentile intervals from refits."""
+    recursion, coordinates = fit.recursion, fit.structure.coordinates
+    found, levels = coordinates.flatten(fit.on_host), coordinates.places.parameters
+    figures, notes = Figures.blank(found.shape), np.empty(found.shape, dtype=object)
     intervals.note_statuses(fit.record, notes)
+    needs_real_days = coordinates.pool or recursion.covariates or recursion.regressors
+    reweighted = _reweighted_refits(fit, count, seed, runtime) if needs_real_days else None
+    k = recursion.model.n_components
+    exchangeable = all(len(path.members) == k for path in recursion.paths)
     for row in fit.record.usable_rows:
-        own, name = fit._pick(row), fit.names[row]
-        first = torch.zeros_like(own.record.arrays["state"])
-        own_seed = seed + zlib.crc32(str(name).encode())
-        draws = draw_paths(job.recursion, own._coefficients, first, int(own.n_obs), count, own_seed)
-        samples = [checked(name, x) for x in to_numpy(draws[..., 0]).T]
-        start = np.where([[s.problem is None] for s in samples], numbers[row], np.nan)
-        refits = estimate_dynamic(job, samples, start, runtime)
-        sound = refits["numbers"][[status.usable for status in refits["status"]]]
-        notes[row] = lost_note(len(sound), count)
+        refits = (
+            _simulated_refits(fit, row, count, seed, runtime)
+            if reweighted is None
+            else reweighted[:, row]
+        )
+        sound = refits[np.isfinite(refits).all(1)]
+        notes[row] = intervals.lost_note(len(sound), count)
         if len(sound) >= max(2, count / 2):
-            levels, dynamics = unflatten(sound, k)
-            if all(len(path.members) == k and path.row != WEIGHT for path in fit._paths):
-                levels = aligned(job.model, levels, unflatten(numbers, k)[0][row])
-            figures[:, row] = intervals.percentiles(flatten(levels, dynamics), level)
-    of_levels, of_dynamics = (
-        np.stack(t) for t in zip(*(unflatten(f, k) for f in figures), strict=True)
-    )
-    static_notes, dynamic_notes = unflatten(notes, k)
-    return _joined(
-        fit,
-        intervals.tidy(fit.record, Figures(*of_levels), static_notes),
-        of_dynamics,
-        dynamic_notes,
-    )
-
-
-def _joined(
-    fit: "DynamicFit", static: pd.DataFrame, figures: np.ndarray, notes: np.ndarray
-) -> pd.DataFrame:
-    """Add rows for figures (3, S, 3, P) to the table of the levels. Their component is the path."""
-    estimates = unflatten(fit._numbers, fit.n_components)[1]
-    names, per_series, rows = fit.names, len(static) // len(fit), []
-    for s, i, p in np.ndindex(estimates.shape):
-        if i < 2 or fit._paths[p].leverage:
-            label = DYNAMICS[i]
-            rows.append(
-                (s, names[s], label, p, estimates[s, i, p], *figures[:, s, i, p], notes[s, i, p])
-            )
-    added = pd.DataFrame(rows, columns=["order", *static.columns]).set_index("order")
-    table = pd.concat([static.set_axis(np.arange(len(static)) // per_series), added])
-    return table.sort_index(kind="stable").reset_index(drop=True)
+            if exchangeable:
+                sound[:, levels] = aligned(recursion.model, sound[:, levels], found[row, levels])
+            figures.put(row, intervals.percentiles(sound, level))
+    return _table(fit, figures, notes)

@@ -1,0 +1,226 @@
+"""Each series' dynamic likelihood as a surface for the Newton loop, and the verdict on its end."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..data.samples import padded
+from ..model.derivatives import Derivatives
+from ..solver.collapse import MIN_CORE, core_sums
+from ..solver.newton import Surface, maximize
+from ..torch_modes import to_numpy
+from . import filters
+from .coordinates import Units
+from .likelihood import Evaluation, Job, Likelihood
+from .observed import Observed
+from .recursion import STATE_BOUND
+
+# The search sums float32 terms, whose rounding leaves the log-likelihood this uncertain at most.
+FLOAT32_TOLERANCE = 1e-4
+_FINAL_MOVE = 1e-5  # of a path in its last sweep, which leaves an error of about its square
+_LONGEST_GUESS = 1.0  # by which a path is extrapolated to a trial point
+
+
+class Climb(NamedTuple):
+    """Where each series ended."""
+
+    point: Tensor  # (S, D)
+    value: Tensor  # (S,) of the objective
+    converged: Tensor  # (S,)
+    n_steps: Tensor  # (S,)
+    path: Tensor  # (S, P, T + 1)
+    history: Tensor  # (S, steps + 1) of the objective; NaN after a series' last step
+
+
+class SeriesSurface(Surface):
+    """The objectives of some series of a likelihood, with the path at each one's current point.
+
+    Coordinates that are ``held`` don't move, but `whole` has the derivatives in them as well.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        rows: Tensor,
+        guess: Tensor | None = None,
+        held: np.ndarray | None = None,
+        looping: bool = True,
+    ) -> None:
+        self.likelihood, self.rows, self.looping = likelihood, rows, looping
+        self.lower, self.upper = likelihood.lower, likelihood.upper
+        self.moving = torch.ones_like(self.lower) if held is None else likelihood.tensor(~held)
+        self.path = likelihood.zero_path(len(rows)) if guess is None else guess
+        self.history: list[Tensor] = []
+
+    def derivatives(self, point: Tensor, slot: Tensor, exact: bool) -> Derivatives:
+        if self.history:
+            # A step out of the region where the filter forgets its past is refused.
+            guess = self.predict(point, slot)
+            self.trial = self.likelihood.evaluate(point, self.rows[slot], guess, looping=False)
+        else:
+            self.trial = self.likelihood.evaluate(point, self.rows, self.path, self.looping)
+            self.point, self.path, self.sensitivity = (
+                point.clone(),
+                self.trial.path,
+                self.trial.sensitivity,
+            )
+            self.whole = Derivatives(*(t.clone() for t in self.trial.derivatives))
+            self.history.append(self.whole.value.clone())
+        at, moving = self.trial.derivatives, self.moving
+        return at._replace(gradient=at.gradient * moving, outer=at.outer * moving * moving[:, None])
+
+    def predict(self, point: Tensor, slot: Tensor) -> Tensor:
+        """Extrapolate the paths to other points."""
+        step = torch.zeros_like(self.point).index_copy_(0, slot, point - self.point[slot])
+        change = (step.to(self.path.dtype)[:, None, None] @ self.sensitivity)[slot, :, 0]
+        change = change.nan_to_num_(0.0).clamp_(-_LONGEST_GUESS, _LONGEST_GUESS)
+        return self.path[slot] + pad(change, (1, 0))
+
+    def reach(self, point: Tensor) -> Tensor:
+        return self.likelihood.reach
+
+    def move(self, point: Tensor, step: Tensor, slot: Tensor) -> Tensor:
+        return (point + step).clamp(self.lower, self.upper)
+
+    def record(self, point: Tensor, slot: Tensor, accepted: Tensor) -> None:
+        trial: Evaluation = self.trial
+        kept = accepted.nonzero()[:, 0]
+        targets = self.point, self.path, self.sensitivity, *self.whole
+        sources = point, trial.path, trial.sensitivity, *trial.derivatives
+        for target, source in zip(targets, sources, strict=True):
+            target.index_copy_(0, slot[kept], source if len(kept) == len(slot) else source[kept])
+        values = torch.full_like(self.whole.value, torch.nan)
+        self.history.append(values.index_copy_(0, slot, self.whole.value[slot]))
+
+    def climb(self, start: Tensor, tol: float, max_steps: Tensor | int) -> Climb:
+        summit = maximize(self, start, tol=tol, max_steps=max_steps)
+        path = self.predict(summit.point, torch.arange(len(start), device=start.device))
+        history = torch.stack(self.history, 1)
+        return Climb(
+            summit.point, self.whole.value, summit.converged, summit.n_steps, path, history
+        )
+
+
+def replaced(climb: Climb, rows: Tensor, other: Climb) -> Climb:
+    """Return ``climb`` with ``other`` in these rows."""
+    length = max(climb.history.shape[1], other.history.shape[1])
+    old, new = (
+        one._replace(history=pad(one.history, (0, length - one.history.shape[1]), value=torch.nan))
+        for one in (climb, other)
+    )
+    return Climb(*(a.index_copy(0, rows, b.to(a.dtype)) for a, b in zip(old, new, strict=True)))
+
+
+class Assessment(NamedTuple):
+    """What the end of a climb is worth."""
+
+    log_likelihood: Tensor  # (S,) of the standardised series
+    state: Tensor  # (S, P) for the day after the last
+    collapsed: Tensor  # (S,)
+
+
+class Panel:
+    """Standardised series on a device: in float32 to search, and in the job's precision to end."""
+
+    def __init__(self, job: Job, series: Sequence[Observed], units: Units) -> None:
+        self.job, self.series, self.units = job, series, units
+        self.rough = Likelihood(job, series, units, torch.float32)
+        self.exact = Likelihood(job, series, units, job.dtype)
+        self.rows = self.rough.rows
+        self.copies = self.rough.days.x.new_tensor(padded([_copies(one.x) for one in series], 1.0))
+
+    def climb(
+        self,
+        start: Tensor,
+        rows: Tensor,
+        guess: Tensor | None = None,
+        held: np.ndarray | None = None,
+    ) -> Climb:
+        """Climb in float32, and go on in the job's precision wherever that was not enough."""
+        job = self.job
+        rough = SeriesSurface(self.rough, rows, guess, held, looping=job.dtype == torch.float32)
+        end = rough.climb(start, max(job.tol, FLOAT32_TOLERANCE), job.max_iter)
+        unfinished = ~end.converged | (job.tol < FLOAT32_TOLERANCE)
+        again = (unfinished & (end.n_steps < job.max_iter)).nonzero()[:, 0]
+        if job.dtype == torch.float32 or len(again) == 0:
+            return end
+        exact = SeriesSurface(
+            self.exact, rows[again], end.path[again].to(job.dtype).nan_to_num(0.0), held
+        )
+        more = exact.climb(end.point[again], job.tol, job.max_iter - end.n_steps[again])
+        more = more._replace(
+            n_steps=more.n_steps + end.n_steps[again],
+            history=torch.cat([end.history[again], more.history[:, 1:]], 1),
+        )
+        return replaced(end, again, more)
+
+    def assess(self, point: Tensor, rows: Tensor, guess: Tensor) -> Assessment:
+        """Filter exactly, and apply the static fits' test of a collapse to each day's mixture."""
+        likelihood, recursion, parts = self.exact, self.job.recursion, []
+        c, days = likelihood.coefficients(point, rows), likelihood.days.take(rows)
+        guess = guess.to(point.dtype).nan_to_num(0.0)
+        for tile in filters.tiles(recursion, days):
+            own, own_days = c.take(tile), days.take(tile)
+            path, _ = likelihood.settled(own, own_days, guess[tile], _FINAL_MOVE, looping=True)
+            law = recursion.law(own, path[..., :-1])
+            joint = recursion.log_joint(law, recursion.unshifted(own, own_days)[:, None])
+            log_density = joint.logsumexp(1)
+            counts = (joint - log_density[:, None]).exp() * own_days.w[:, None]
+            height = joint - (law.weight * law.rate).log()
+            thinnest = core_sums(counts, height, self.copies[rows[tile], None]).thinnest
+            collapsed = (thinnest < MIN_CORE) | (path.abs().amax((1, 2)) >= STATE_BOUND)
+            parts.append(((own_days.w * log_density).sum(-1), path[..., -1], collapsed))
+        return Assessment(*map(torch.cat, zip(*parts, strict=True)))
+
+    def ending(self, climb: Climb, assessment: Assessment) -> "Ending":
+        """Bring the end of a climb to the host, with likelihoods in the data's units."""
+        jacobian = np.array([one.w.sum() for one in self.series]) * np.log(self.units.spread)
+        history = to_numpy(climb.history) - jacobian[:, None]
+        return Ending(
+            point=to_numpy(climb.point),
+            state=to_numpy(assessment.state),
+            log_likelihood=to_numpy(assessment.log_likelihood) - jacobian,
+            converged=to_numpy(climb.converged),
+            collapsed=to_numpy(assessment.collapsed),
+            n_iter=to_numpy(climb.n_steps),
+            history=[row[~np.isnan(row)] for row in history],
+        )
+
+
+class Ending(NamedTuple):
+    """How each series' fit ended, on the host."""
+
+    point: np.ndarray  # (S, D)
+    state: np.ndarray  # (S, P)
+    log_likelihood: np.ndarray
+    converged: np.ndarray
+    collapsed: np.ndarray
+    n_iter: np.ndarray
+    history: list[np.ndarray]
+
+    @classmethod
+    def blank(cls, job: Job, n: int) -> "Ending":
+        return cls(
+            point=np.full((n, len(job.coordinates)), np.nan),
+            state=np.full((n, len(job.recursion.paths)), np.nan),
+            log_likelihood=np.full(n, np.nan),
+            converged=np.zeros(n, dtype=bool),
+            collapsed=np.zeros(n, dtype=bool),
+            n_iter=np.zeros(n, dtype=np.int64),
+            history=[np.empty(0)] * n,
+        )
+
+    def put(self, rows: Sequence[int], part: "Ending") -> None:
+        for target, source in zip(self, part, strict=True):
+            for row, value in zip(rows, source, strict=True):
+                target[row] = value
+
+
+def _copies(x: np.ndarray) -> np.ndarray:
+    """``1 / m`` for each of the m repeats of a value."""
+    _, group, counts = np.unique(x, return_inverse=True, return_counts=True)
+    return 1 / counts[group]

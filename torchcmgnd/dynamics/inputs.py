@@ -1,0 +1,225 @@
+"""Covariates and regressors: from what a user passes to one row of numbers for each series."""
+
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..data.returns import listed
+from ..data.samples import Sample, numbers, split
+from ..status import DataWarning
+from .dates import Calendars, comparable, is_dated, positions
+from .market import MARKET, Market
+
+Rows = tuple[np.ndarray, ...]  # one series' terms, each with a value or NaN for each of its days
+
+
+class Term(NamedTuple):
+    """One covariate or regressor as it was given."""
+
+    name: str
+    named: bool  # or else known only by its position
+    columns: list[Sample]  # one for all series, or one for each; none for the market
+
+
+def _column(what: str, name: Hashable, column: Any) -> Sample:
+    values = numbers(column)
+    if values is None or np.isinf(values).any():
+        raise ValueError(f"{what} must hold finite numbers, but {name!r} does not")
+    return Sample(name, values, index=column.index if isinstance(column, pd.Series) else None)
+
+
+def _terms_in(what: str, given: Any, names: Sequence[Hashable], key: Hashable) -> list[Term]:
+    """Read one item. ``key`` is its name in a dict, if it came from one."""
+    if isinstance(given, str):
+        if given != MARKET or what != "covariates":
+            allowed = "'market' or tables" if what == "covariates" else "tables"
+            raise ValueError(f"{what} must be {allowed} of numbers, got {given!r}")
+        return [Term(MARKET, True, [])]
+    try:
+        items, single = split(given)
+    except TypeError:
+        raise TypeError(f"{what} must be series or tables, got {type(given).__name__}") from None
+    columns = dict(items)
+    if len(columns) < len(items):
+        raise ValueError(f"the columns of {what} must have different names")
+    has_names = isinstance(given, pd.DataFrame | Mapping | pd.Series)
+    lacking = [name for name in names if name not in columns]
+    by_position = not has_names and len(columns) == len(names) > 1
+    if not single and (by_position or (not lacking and (has_names or len(columns) == 1))):
+        own = columns.values() if by_position else [columns[name] for name in names]
+        by_series = [_column(what, name, column) for name, column in zip(names, own, strict=True)]
+        return [Term(str(key), key is not None, by_series)]
+    if not single and has_names and len(lacking) < len(names):
+        raise ValueError(
+            f"{what} has columns for some series, but not for {listed(lacking)}. If its columns "
+            "are meant for all series alike, give them other names"
+        )
+    terms = []
+    for name, column in items:
+        label = name if has_names else None
+        label = label if key is None else key if len(items) == 1 else f"{key} {name}"
+        terms.append(Term(str(label), label is not None, [_column(what, label or name, column)]))
+    return terms
+
+
+def read_terms(what: str, given: Any, names: Sequence[Hashable]) -> list[Term]:
+    """Read ``covariates=`` or ``regressors=`` for the series ``names``."""
+    items: list[tuple[Hashable, Any]] = [] if given is None else [(None, given)]
+    if isinstance(given, Mapping) and not all(name in given for name in names):
+        items = list(given.items())
+    elif isinstance(given, list | tuple) and not any(isinstance(item, Real) for item in given):
+        items = [(None, item) for item in given]
+    terms = [term for key, item in items for term in _terms_in(what, item, names, key)]
+    terms = [
+        term if term.named else term._replace(name=f"{what.removesuffix('s')}{i + 1}")
+        for i, term in enumerate(terms)
+    ]
+    if len({term.name for term in terms}) < len(terms):
+        raise ValueError(f"{what} must have different names, got {[term.name for term in terms]}")
+    return terms
+
+
+def expected_terms(
+    what: str, given: Any, names: Sequence[Hashable], wanted: Sequence[str], market: bool = False
+) -> list[Term]:
+    """Read the terms of a model that is known, in its order. The market needn't be given."""
+    terms = [term for term in read_terms(what, given, names) if term.columns or not market]
+    needed = [name for name in wanted if not (market and name == MARKET)]
+    by_name = {term.name: term for term in terms}
+    unnamed = all(name.startswith(what.removesuffix("s")) for name in needed)
+    by_position = unnamed or not any(term.named for term in terms)
+    if by_position and set(needed) - set(by_name) and len(terms) == len(needed):
+        by_name = dict(zip(needed, terms, strict=True))
+    if lacking := [name for name in needed if name not in by_name or not by_name[name].columns]:
+        raise ValueError(
+            f"the model has the {what} {', '.join(map(repr, lacking))}, so it needs their values "
+            f"on the new days: pass {what}="
+        )
+    if terms and not needed:
+        raise ValueError(f"{what} were given, but the model takes none")
+    return [by_name[n]._replace(name=n) if n in needed else Term(n, True, []) for n in wanted]
+
+
+def _on_days(what: str, column: Sample, sample: Sample) -> np.ndarray:
+    """Align by label where both have labels, and otherwise by position."""
+    n = len(sample.values)
+    if column.index is not None and sample.index is not None:
+        if is_dated(column.index) == is_dated(sample.index):
+            return np.append(column.values, np.nan)[positions(column.index, sample.index, what)]
+    elif len(column.values) == n or n == 0:
+        return column.values[:n]
+    if len(column.values) != n:
+        raise ValueError(
+            f"{what} has {len(column.values)} rows for {n} days: give it one row a day, or give "
+            "both it and the data dates"
+        )
+    return column.values
+
+
+def _aligned(what: str, term: Term, samples: Sequence[Sample], stacklevel: int) -> list[np.ndarray]:
+    what = f"the {what.removesuffix('s')} {term.name!r}"
+    if len(term.columns) == len(samples):
+        rows = [_on_days(what, *pair) for pair in zip(term.columns, samples, strict=True)]
+    else:
+        numbers_ = Calendars.of(samples).numbers
+        one_of_each = dict(zip(numbers_, samples, strict=True))
+        shared = {n: _on_days(what, term.columns[0], sample) for n, sample in one_of_each.items()}
+        rows = [shared[number] for number in numbers_]
+    gaps = [np.isnan(row[sample.present]) for row, sample in zip(rows, samples, strict=True)]
+    ends_early = [
+        (sample, np.flatnonzero(sample.present)[gap][-1])
+        for sample, gap, row in zip(samples, gaps, rows, strict=True)
+        if len(gap) and gap[-1] and np.isnan(row[np.flatnonzero(sample.present)[-1] :]).all()
+    ]
+    if ends_early and (len(term.columns) == 1 or len(ends_early) == sum(len(g) > 0 for g in gaps)):
+        sample, day = ends_early[0]
+        raise ValueError(
+            f"{what} has no value on {sample.labels[day]}, the data's last day: "
+            "pass its values up to that day"
+        )
+    if names := [sample.name for sample, gap in zip(samples, gaps, strict=True) if gap.any()]:
+        warnings.warn(
+            f"{what} is missing on up to {max(gap.sum() for gap in gaps)} days of {listed(names)}, "
+            "and has no effect on those days; fill it if it should",
+            DataWarning,
+            stacklevel=stacklevel + 1,
+        )
+    return rows
+
+
+def rows_of(
+    what: str, terms: Sequence[Term], samples: Sequence[Sample], stacklevel: int
+) -> list[list[np.ndarray] | None]:
+    """Align each term with each sample's days. The market is left as None, for `Inputs.of`."""
+    rows = []
+    for term in terms:
+        rows.append(_aligned(what, term, samples, stacklevel + 1) if term.columns else None)
+    return rows
+
+
+def coming_days(what: str, terms: Sequence[Term], samples: Sequence[Sample], n: int) -> np.ndarray:
+    """Take each term's first ``n`` values after the samples' days, as (S, terms, n)."""
+    table = np.zeros((len(samples), len(terms), n))
+    for i, term in enumerate(terms):
+        for row, sample in enumerate(samples if term.columns else ()):
+            column = term.columns[row % len(term.columns)]
+            values = column.values
+            if is_dated(column.index) and is_dated(sample.index) and sample.present.any():
+                past, days = comparable(sample.labels[sample.present], column.labels)
+                order = days.argsort()
+                values = values[order][days[order] > past[-1]]
+            if len(values) < n or np.isnan(values[:n]).any():
+                raise ValueError(
+                    f"the {what.removesuffix('s')} {term.name!r} needs a value on each of the "
+                    f"next {n} days, but has {np.isfinite(values[:n]).sum()}"
+                )
+            table[row, i] = values[:n]
+    return table
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """What moves each series beside its own past. Series share the arrays of common terms."""
+
+    covariates: tuple[Rows, ...]
+    regressors: tuple[Rows, ...]
+    market: Market | None = None  # as it stands after the last day
+
+    @classmethod
+    def of(
+        cls,
+        samples: Sequence[Sample],
+        covariates: Sequence[list[np.ndarray] | None],
+        regressors: Sequence[list[np.ndarray] | None],
+        market: Market | None,
+        others: Sequence[Sample] = (),
+    ) -> "Inputs":
+        """Gather aligned terms, and move the market on by the samples and by ``others`` in it."""
+        shocks: list[np.ndarray] = []
+        if market is not None:
+            market, shocks = market.after([*samples, *others])
+
+        def by_series(terms: Sequence[list[np.ndarray] | None]) -> tuple[Rows, ...]:
+            rows = range(len(samples))
+            return tuple(tuple((term or shocks)[row] for term in terms) for row in rows)
+
+        return cls(by_series(covariates), by_series(regressors), market)
+
+    def pick(self, row: int) -> "Inputs":
+        return Inputs((self.covariates[row],), (self.regressors[row],), self.market)
+
+    def filled(self, row: int, n_days: int, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return one series' covariates less their means, and regressors; zero where missing."""
+        covariates, regressors = (
+            np.array(terms[row]).reshape(len(terms[row]), n_days)
+            for terms in (self.covariates, self.regressors)
+        )
+        covariates = covariates - means[:, None]
+        return np.where(np.isnan(covariates), 0, covariates), np.where(
+            np.isnan(regressors), 0, regressors
+        )
