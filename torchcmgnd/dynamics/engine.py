@@ -15,11 +15,11 @@ from ..data.ties import Ties, warn_about_repeats
 from ..data.weights import warn_about_weights
 from ..model.candidates import Candidate
 from ..model.parameters import SCALE
+from ..results.estimates import Estimates as StaticEstimates
 from ..results.record import Record
 from ..running.options import Options, split_keywords
 from ..running.runtime import Runtime
 from ..static import engine as static_engine
-from ..results.estimates import Estimates as StaticEstimates
 from ..static.initial import initial_parameters
 from ..status import DataWarning, Status
 from .coordinates import POOLS, Coordinates

@@ -53,7 +53,7 @@ def _facts(result: "Result") -> dict[str, str]:
     return facts | {
         "observations": f"{float(result.n_obs):.10g}",
         "repeated values": str(result.ties),
-        "log-likelihood": f"{result.log_likelihood:.2f} with {result.n_params} free parameters",
+        "log-likelihood": f"{result.log_likelihood:.2f} with {result.n_params:.4g} free parameters",
         "BIC": f"{result.bic:.2f}",
     }
 
