@@ -89,3 +89,24 @@ def test_paths(panel, ax):
     )
     upper, lower = (line.get_ydata() for line in plots.paths(fit, ax).lines[2:])
     assert_allclose(upper - lower, 4 * fit.filtered.volatility)
+
+
+def test_paths_that_coincide_are_drawn_once(panel):
+    constraints = tc.Constraints(loc="C", scale=[0, 1, 1], fixed={"skew": [0.0, 0.1, -0.1]})
+    fit = tc.fit_dynamic(panel["A"][:300], 3, constraints, family="skewt", n_starts=1, max_iter=2)
+
+    def lines(parameter):
+        ax = plots.paths(fit, Figure().subplots(), parameter=parameter)
+        return {line.get_label(): line.get_ydata() for line in ax.lines}
+
+    assert list(lines("loc")) == ["all components"]
+    assert list(lines("scale")) == ["1st component", "2nd and 3rd components"]
+    assert_allclose(lines("scale")["2nd and 3rd components"], fit.paths["scale3"])
+    assert_allclose(lines("skew")["3rd component"], -0.1)
+    for name in ("weights", "weight"):
+        assert_allclose(sum(lines(name).values()), 1)
+    assert_allclose(
+        lines("states")["scale"], np.log(fit.paths["scale1"] / fit.scale[0].item()), atol=1e-12
+    )
+    with pytest.raises(ValueError, match="weights, loc, scale, nu, skew or states"):
+        lines("sigma")

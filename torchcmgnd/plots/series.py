@@ -8,7 +8,7 @@ import pandas as pd
 from ..data.samples import Sample
 from ..dynamics import DynamicFit
 from ..results.selection import Selection
-from ..results.text import component_label
+from ..results.text import component_label, ordinal
 from ..risk.backtests import paired
 from ..static.result import Fit
 from ..torch_modes import to_numpy
@@ -175,6 +175,25 @@ def breaches(
     return finish(ax, titled(sample.name, count))
 
 
+def _distinct_paths(fit: DynamicFit, label: str) -> dict[str, pd.Series]:
+    """Each component's path of one parameter, by the legend's words. Equal paths are one."""
+    table, k = fit.paths, fit.n_components
+    columns = [table[f"{label}{position + 1}"] for position in range(k)]
+    members: dict[int, list[int]] = {}
+    for position, column in enumerate(columns):
+        first = next(i for i, other in enumerate(columns) if other.equals(column))
+        members.setdefault(first, []).append(position)
+
+    def words(group: list[int]) -> str:
+        if len(group) == 1:
+            return component_label(group[0])
+        if len(group) == k:
+            return "all components"
+        return f"{', '.join(map(ordinal, group[:-1]))} and {ordinal(group[-1])} components"
+
+    return {words(group): columns[first] for first, group in members.items()}
+
+
 def paths(fit: DynamicFit, ax: "Axes | None" = None, *, parameter: str | None = None) -> "Axes":
     """Draw a dynamic fit's returns inside two forecast standard deviations, or a parameter's path.
 
@@ -182,12 +201,17 @@ def paths(fit: DynamicFit, ax: "Axes | None" = None, *, parameter: str | None = 
     ----------
     fit : DynamicFit
     ax : Axes, optional
-    parameter : {"weight", "loc", "scale", "nu"}, optional
+    parameter : str, optional
+        ``"weights"``, ``"loc"``, ``"scale"`` or any shape of the family. Components that share a
+        path get one line. ``"states"`` draws each moving path's distance from its long-run level,
+        which shows a scale's slow and fast paths apart.
     """
     fit, sample, title = one_fit(fit, DynamicFit)
-    columns = fit.paths.filter(regex=rf"^{parameter}\d")
-    if parameter is not None and columns.empty:
-        raise ValueError(f"parameter must be weight, loc, scale or nu, got {parameter!r}")
+    rows = fit.record.model.table.reported.values()
+    labels = {name: row.label for row in rows for name in (row.name, row.label)}
+    if parameter not in (None, "states", *labels):
+        names = ", ".join(row.name for row in rows)
+        raise ValueError(f"parameter must be one of {names} or states, got {parameter!r}")
     ax, days = axes(ax, 8), _days(sample)
     if parameter is None:
         mean = to_numpy(fit.filtered.distribution.mean)
@@ -195,8 +219,13 @@ def paths(fit: DynamicFit, ax: "Axes | None" = None, *, parameter: str | None = 
         ax.plot(days, sample.values, color="0.7", linewidth=0.5, label="return")
         ax.plot(days, mean + spread, color="C0", linewidth=1, label="two standard deviations")
         ax.plot(days, mean - spread, color="C0", linewidth=1)
-    for k, name in enumerate(columns):
-        ax.plot(days, columns[name], linewidth=1, label=f"component {k + 1}")
-    ax.set(title=title, ylabel=parameter or "return")
-    ax.legend(frameon=False, ncols=2)
-    return ax
+        ax.set_ylabel("return")
+        return finish(ax, title)
+    if parameter in labels:
+        lines, meaning = _distinct_paths(fit, labels[parameter]), labels[parameter]
+    else:
+        lines, meaning = dict(fit.filtered.states.items()), "distance from the long-run level"
+    for words, line in lines.items():
+        ax.plot(days, line.to_numpy(), linewidth=1, label=words)
+    ax.set_ylabel(meaning)
+    return finish(ax, title)
