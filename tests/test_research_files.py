@@ -171,6 +171,7 @@ def test_one_instrument_in_unknown_words_is_asked_about(changes):
     with pytest.raises(ValueError, match="'Υψηλό' the high.*price_column="):
         prices(text)
     check(prices(text, price_column=4))
+    check(prices(text, columns="Κλείσιμο"))
     assert prices(text, layout="wide").shape == (N, 5)
 
 
@@ -330,6 +331,15 @@ def test_several_tables(sep):
 def test_a_repeated_heading_continues_the_table():
     lines, heading = rows(DAY + ",{a}").splitlines(), ["Prices of 2021", "Date,A", ",EUR"]
     check(prices("\n".join([*heading, *lines[:9], *heading, *lines[9:]])))
+
+
+def test_a_repeated_heading_starts_a_table_if_the_dates_start_again():
+    text = "Date,A\n" + rows(DAY + ",{a}") + "Date,A\n" + rows(DAY + ",{b}")
+    with pytest.warns(tc.DataWarning, match="table=1"):
+        check(prices(text))
+    check(prices(text, table=1), B)
+    long = "Date,Id,A\n" + rows(DAY + ",1,{a}") + "Date,Id,A\n" + rows(DAY + ",2,{b}")
+    check(prices(long)["2"], B)
 
 
 def zipped(content):

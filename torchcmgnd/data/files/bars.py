@@ -7,8 +7,8 @@ import pandas as pd
 
 from . import numbers
 
-_MOST_FIELDS = 25  # columns that one instrument may have
-_NEARBY = 4  # the most columns from a high to its low
+_MOST_FIELDS = 60  # columns that one instrument may have
+_NEARBY = 4  # the most columns from a high to its low, or from either to the close
 _TESTED_ROWS = 300
 _FAULTY = 0.02  # the share of a vendor's bars that may break their own bounds
 _WIDEST = 10  # a bar's range, in moves from row to row
@@ -51,7 +51,10 @@ def low_and_high(body: pd.DataFrame, decimal: str) -> tuple[int, int] | None:
         return None  # series that were rebased to one level, and so start out close together
     values = {column: cells.to_numpy() for column, cells in head.items()}
     for low, high in itertools.permutations(values, 2):
-        others = [own for column, own in values.items() if column not in (low, high)]
-        if abs(low - high) <= _NEARBY and _is_bar(values[low], values[high], others):
+        if abs(low - high) > _NEARBY:
+            continue
+        near = range(min(low, high) - _NEARBY, max(low, high) + _NEARBY + 1)
+        others = [values[c] for c in near if c in values and c not in (low, high)]
+        if _is_bar(values[low], values[high], others):
             return low, high
     return None

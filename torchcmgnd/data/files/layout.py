@@ -40,7 +40,8 @@ def _counts_rows(column: pd.Series) -> bool:
 
 def _is_filler(name: str, column: pd.Series, hints: Hints) -> bool:
     """Tell row numbers, parts of the date, a constant code, and blank columns of no series."""
-    part = vocabulary.date_part(name) is not None and not re.fullmatch("[A-Z]{1,3}", name)  # ticker
+    like_a_ticker = re.fullmatch("[A-Z]{1,3}", name)  # such as MO and DAY
+    part = vocabulary.date_part(name) is not None and not like_a_ticker
     if part or vocabulary.names_series(name):
         values = pd.to_numeric(pd.Series(column.dropna().unique(), dtype=object), errors="coerce")
         whole = len(values) > 0 and bool((values % 1 == 0).all())
@@ -202,5 +203,6 @@ def layout(
             raise FileError(
                 "it has no header to say what its columns hold; pass price_column= or layout='wide'"
             )
-        _refuse_unknown_bars(names, body[numeric], decimal)
+        if hints.columns is None:
+            _refuse_unknown_bars(names, body[numeric], decimal)
     return _wide(names, numeric, text, stem, hints)

@@ -14,7 +14,7 @@ from .vocabulary import CURRENCIES
 
 _MISSING = re.compile(
     r"|\.\.?|-{1,3}|[–—?]|na[nt]?|n/[ad]|n\.a\.?|nd|n\.d\.|k\.a\.|null|none|nil|<na>|missing|\\n"
-    r"|#n/[abd]|#n[av]|#n/a n/a|#value!|#div/0!",
+    r"|#n/[abd]|#n[av]|#n/a [a-z/ .]+|#value!|#div/0!",
     re.IGNORECASE,
 )
 _CURRENCY = rf"(?:[A-Z]{{0,2}}[$€£¥₹₽₩₺₪¢]|{CURRENCIES}|zł|kr\.?|Kč|Ft|S?Fr\.?)"

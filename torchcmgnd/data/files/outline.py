@@ -283,12 +283,22 @@ class Outline:
             c for c, n in names if vocabulary.names_dates(n) and (c == 0 or "date" in n.lower())
         ]
         worded = [c for c, _ in names if numbers.is_word(_at(cells, c), self.hints.na_values)]
-        for column in named + worded:
-            problem = f"{trimmed(_at(cells, column))[:40]!r} is not a date that is known"
+        if suspects := named + worded:
+            problem = f"{trimmed(_at(cells, suspects[0]))[:40]!r} is not a date that is known"
             raise FileError(f"{problem}; pass date_format=, date_column= or sep=", line)
 
     def _filled(self, row: int) -> tuple[str, ...]:
         return tuple(filter(None, map(trimmed, self.sheet.cells(row))))
+
+    def _starts_again(self, row: int) -> bool:
+        """Tell whether ``row`` gives other values for the first date, with no ticker to say why."""
+        first, cells = self.sheet.cells(self.rows.start), self.sheet.cells(row)
+        dating = self.date_columns
+        labelled = any(map(vocabulary.names_series, self.names)) or any(
+            numbers.is_word(c, self.hints.na_values) for i, c in enumerate(cells) if i not in dating
+        )
+        same_date = all(_at(first, column) == _at(cells, column) for column in dating)
+        return same_date and first != cells and not labelled and self.hints.duplicates == "error"
 
     def interruptions(self, undated: Iterable[int]) -> tuple[list[int], int | None]:
         """Return the rows that only repeat the heading, and the row where another table starts.
@@ -308,7 +318,8 @@ class Outline:
                 continue
             start = next(filter(self._may_be_data, range(row, self.rows.start - 1, -1))) + 1
             stop = next(filter(self._may_be_data, range(row, self.rows.stop)))
-            if all(self._filled(between) in heading for between in range(start, stop)):
+            same_heading = all(self._filled(between) in heading for between in range(start, stop))
+            if same_heading and not self._starts_again(stop):
                 repeats += range(start, stop)
             elif filled in heading or len(filled) >= len(self._filled(stop)) - 1:
                 return repeats, start

@@ -115,7 +115,7 @@ def _find(sheet: Sheet, hints: Hints, warn: Warn) -> _Found:
             span, hints = range(following, span.stop), replace(hints, header=None)
     if following is not None:
         found = _load(sheet, range(span.start, following), hints)
-        if hints.table is None and hints.header is None:
+        if hints.table is None:
             title = " ".join(filter(None, map(trimmed, sheet.cells(following))))[:60]
             warn(
                 f"only the first of its tables was read; another starts on line "
