@@ -39,3 +39,15 @@ def several(name: str, value: Any) -> list[Any]:
 def resolve_seed(seed: int | None) -> int:
     """Check a seed; None draws a fresh one."""
     return secrets.randbits(32) if seed is None else whole("seed", seed, 0)
+
+
+def tail_probability(alpha: Any) -> float:
+    """Check the level of a risk figure."""
+    try:
+        if not isinstance(alpha, str) and 0 < float(alpha) < 1:
+            return float(alpha)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"alpha is the lower tail's probability and must lie between 0 and 1, got {alpha!r}"
+    )

@@ -9,7 +9,7 @@ from ..data.samples import Sample
 from ..dynamics import DynamicFit
 from ..results.selection import Selection
 from ..results.text import component_label, ordinal
-from ..risk.backtests import paired
+from ..risk.pairing import paired
 from ..static.result import Fit
 from ..torch_modes import to_numpy
 from .canvas import axes, finish, one_fit, titled

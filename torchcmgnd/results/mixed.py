@@ -4,18 +4,23 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..data.samples import Sample, as_samples, describe, pair_up
 from ..distributions import Mixture
+from ..distributions.quantile_table import QuantileTable
 from ..model.families import mixture
 from ..status import Status
 from ..torch_modes import to_numpy
+from .forecasts import Choice
+from .outlook import Outlook
+from .portfolio import Replay
 from .result import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Mixed(Result):
+class Mixed(Result, Outlook):
     """A result with weights, locations, scales and shapes, in the data's units."""
 
     @property
@@ -78,6 +83,23 @@ class Mixed(Result):
     def expected_shortfall(self, alpha: Any) -> Tensor:
         """Return the mean loss beyond `value_at_risk`, with the same arguments and shapes."""
         return self._risk("expected_shortfall", alpha)
+
+    def _choices(self) -> list[Choice]:
+        return [Choice(self, np.arange(len(self)))]
+
+    def _transforms(self, rows: np.ndarray) -> list[np.ndarray]:
+        """For these series, values that rank their days as the probability transforms do.
+
+        Under a distribution that never moves, those are the observations themselves.
+        """
+        samples = [self.record.samples[row] for row in rows]
+        return [np.where(sample.present, sample.values, np.nan) for sample in samples]
+
+    def _replayed(self, rows: np.ndarray, replay: Replay) -> Tensor:
+        """These series' returns, summed over the days of each path, as (rows, P)."""
+        uniforms = self.record.tensor(replay.scenarios.uniforms(replay.columns))
+        returns = QuantileTable(Choice(self, rows).next_day())(uniforms)
+        return returns[:, self.record.tensor(replay.orders, torch.int64)].sum(1)
 
     def _estimate_columns(self) -> dict[str, np.ndarray]:
         return self.record.model.table.columns(to_numpy(self.record.arrays["parameters"]))

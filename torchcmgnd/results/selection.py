@@ -11,11 +11,14 @@ import pandas as pd
 
 from ..torch_modes import to_numpy
 from . import reports, saving
+from .forecasts import Choice
+from .mixed import Mixed
+from .outlook import Outlook
 from .result import Result
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Selection:
+class Selection(Outlook):
     """Candidate models fitted to the same series, and ranked; made by `select` or `load`.
 
     Attributes
@@ -75,6 +78,15 @@ class Selection:
         chosen = [self._batches[n]._pick(row) for row, n in enumerate(self._order[:, 0])]
         by_name: dict[Hashable, Result] = {fit.names[0]: fit for fit in chosen}
         return chosen[0] if self._batches[0].record.single else by_name
+
+    def _choices(self) -> list[Choice]:
+        choices = []
+        for number in np.unique(self._order[:, 0]):
+            fit = self._batches[number]
+            if not isinstance(fit, Mixed):
+                raise TypeError("risk tables need fits of single variables, not of several at once")
+            choices.append(Choice(fit, np.flatnonzero(self._order[:, 0] == number)))
+        return choices
 
     def to_frame(self) -> pd.DataFrame:
         """Return the rows of `table` that were chosen, one for each series."""

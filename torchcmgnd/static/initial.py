@@ -14,12 +14,13 @@ from ..torch_modes import to_numpy
 
 
 def _from_fit(fit: Mixed, samples: Sequence[Sample]) -> dict[str, np.ndarray]:
-    """Take each series' estimates by name, or else by position."""
+    """Take each series' estimates by name, or by position if no name is known."""
     rows = [fit.record.rows.get(sample.name) for sample in samples]
     parameters = to_numpy(fit.record.arrays["parameters"])
-    return fit.record.model.table.by_name(
-        parameters if None in rows else parameters[np.array(rows)]
-    )
+    if any(row is not None for row in rows):
+        no_start = np.full_like(parameters[0], np.nan)
+        parameters = np.stack([no_start if row is None else parameters[row] for row in rows])
+    return fit.record.model.table.by_name(parameters)
 
 
 def _from_dict(init: Any, tables: Sequence[ParameterTable]) -> dict[str, np.ndarray]:

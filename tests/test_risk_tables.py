@@ -1,0 +1,130 @@
+"""Tomorrow's risk, of each series and of a portfolio."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from samples import cdf, parameters_of
+from scipy import integrate, stats
+
+import torchcmgnd as tc
+from torchcmgnd.distributions.quantile_table import QuantileTable
+
+FIGURES = ["value_at_risk", "expected_shortfall", "volatility"]
+
+
+def correlated(n_days, n_series, rho, df=np.inf, seed=0):
+    """Equally correlated normal or t returns, whose weighted sums are normal or t again."""
+    shape = rho + (1 - rho) * np.eye(n_series)
+    x = stats.multivariate_t(shape=shape, df=df).rvs(n_days, np.random.default_rng(seed))
+    names = [f"S{i}" for i in range(n_series)]
+    return pd.DataFrame(x, pd.bdate_range("2000-01-03", periods=n_days), names), shape
+
+
+def test_the_table_against_scipy(fits, panel):
+    table = fits.risk([0.01, 0.05])
+    assert table["series"].tolist() == list("AABBCC")
+    assert table["alpha"].tolist() == [0.01, 0.05] * 3
+    row, parameters = table.iloc[3], parameters_of(fits["B"])
+    assert_allclose(cdf(-row["value_at_risk"], *parameters), 0.05)
+    beyond = integrate.quad(cdf, -np.inf, -row["value_at_risk"], tuple(parameters))[0]
+    assert_allclose(row["expected_shortfall"], row["value_at_risk"] + beyond / 0.05)
+    weights, _, scale, nu = parameters
+    assert_allclose(row["volatility"] ** 2, weights @ stats.gennorm.var(nu, scale=scale))
+    assert (row["model"], row["status"]) == ("gnd, K=2, CCU", "converged")
+    assert row["last_date"] == panel.index[-1]
+    assert_allclose(fits["B"].risk(torch.tensor(0.05))[FIGURES], table[FIGURES][3:4], rtol=1e-6)
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        fits.risk([0.01, 99])
+
+
+def test_an_unsound_fit_is_never_a_number(panel):
+    data = panel.assign(B=0.0, C=panel["C"].iloc[:-30])
+    fits = tc.fit(data[::-1], 2, "CCU")
+    table = fits.risk(0.01)
+    assert table["status"][1] == "constant"
+    assert table[FIGURES].isna().sum(axis=1).tolist() == [0, 3, 0]
+    assert table["last_date"].tolist() == list(panel.index[[-1, -1, -31]])
+    unfinished = tc.fit(panel, 2, "CCU", max_iter=1, method="ecm").risk(0.01)
+    assert set(unfinished["status"]) == {"not_converged"}
+    assert unfinished[FIGURES].isna().all(axis=None)
+    with pytest.warns(tc.FitWarning, match="'B' is constant"):
+        portfolio = fits.portfolio_risk([1, 1, 0]).iloc[0]
+    assert np.isnan(portfolio["value_at_risk"]) and portfolio["status"] == "constant"
+    assert "'C' stopped" in tc.fit(data, 1).portfolio_risk([1, 0, 1], 0.05)["note"].item()
+
+
+def test_a_selection_uses_each_series_own_choice(panel):
+    data = panel.assign(B=np.random.default_rng(1).normal(size=900))
+    selection = tc.select(data, 1, families=["normal", "t"])
+    table = selection.risk(0.01).set_index("series")
+    assert table["model"].str.split(",").str[0].tolist() == ["t", "normal", "t"]
+    for name, fit in selection.best.items():
+        assert_allclose(table.loc[name, "value_at_risk"], fit.value_at_risk(0.01))
+        alone = selection.portfolio_risk({name: 1.0})
+        assert_allclose(alone["value_at_risk"], fit.value_at_risk(0.01), rtol=1e-3)
+        assert_allclose(alone["expected_shortfall"], fit.expected_shortfall(0.01), rtol=0.02)
+
+
+def test_the_table_of_quantiles_against_scipy():
+    parameters = [0.7, 0.3], [-2.0, 3.0], [1.0, 0.5], [0.7, 2.5]
+    law = tc.GNDMixture(*(torch.tensor([p], dtype=torch.float64) for p in parameters))
+    u = torch.tensor([[1e-7, 0.01, 0.3, 0.69, 0.9, 0.9999]], dtype=torch.float64)
+    assert_allclose(cdf(QuantileTable(law)(u), *parameters), u, rtol=1e-3)
+
+
+@pytest.mark.parametrize("weights", [[0.2] * 5, [1.0, -0.5, 0.0, 0.7, -1.2]])
+def test_a_portfolio_has_the_known_quantile(weights):
+    data, shape = correlated(12_000, 5, 0.5, df=5)
+    truth = stats.t(5, scale=np.sqrt(weights @ shape @ weights))
+    row = tc.fit(data, 1, family="t").portfolio_risk(weights, 0.01).iloc[0]
+    shortfall = -truth.expect(ub=truth.ppf(0.01)) / 0.01
+    assert_allclose(row[FIGURES].astype(float), [-truth.ppf(0.01), shortfall, truth.std()], 0.05)
+
+
+def test_several_days_add_up():
+    data, shape = correlated(6000, 3, 0.6)
+    table = tc.fit(data, 1, family="normal").portfolio_risk([1, 1, 1], [0.01, 0.05], n_days=10)
+    truth = stats.norm(scale=np.sqrt(10 * shape.sum()))
+    assert_allclose(table["value_at_risk"], -truth.ppf([0.01, 0.05]), rtol=0.05)
+
+
+def test_holidays_and_a_short_history_keep_the_dependence():
+    data, shape = correlated(4000, 6, 0.6)
+    ragged = data.mask(np.random.default_rng(1).random(data.shape) < 0.1)
+    ragged.iloc[:-600, 0] = np.nan
+    fits = tc.fit({name: own.dropna() for name, own in ragged.items()}, 1, family="normal")
+    for weights in (np.ones(6), np.array([3.0, -1, -1, -1, 0.1, 0.1])):
+        row = fits.portfolio_risk(weights, 0.025).iloc[0]
+        assert_allclose(row["value_at_risk"], 1.96 * np.sqrt(weights @ shape @ weights), rtol=0.08)
+        assert row["n_past_days"] > 3500
+
+
+def test_more_series_than_days_with_gaps():
+    data, _ = correlated(120, 200, 0.4)
+    gappy = data.mask(np.random.default_rng(1).random(data.shape) < 0.1)
+    row = tc.fit(gappy, 1, family="normal").portfolio_risk(np.full(200, 1 / 200)).iloc[0]
+    assert_allclose(row["volatility"], data.mean(axis=1).std(), rtol=0.05)
+    assert "120 past days" in row["note"]
+
+
+def test_a_perfect_hedge_has_no_risk(panel):
+    fits = tc.fit(panel.assign(B=2 * panel["A"]), 1, family="t")
+    assert abs(fits.portfolio_risk({"A": 2, "B": -1}, n_days=3)["value_at_risk"].item()) < 1e-3
+
+
+def test_bad_portfolios_are_refused(fits, panel):
+    for weights, message in [
+        ({"A": 1, "Z": 1}, "'Z', which the fit doesn't have"),
+        ([1, 2], "2 weights for 3 series"),
+        ([1, np.nan, 1], "finite numbers"),
+        ([0, 0, 0], "empty"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fits.portfolio_risk(weights)
+    apart = tc.fit({"A": panel["A"].iloc[:400], "B": panel["B"].iloc[390:]}, 1)
+    with pytest.raises(ValueError, match="there are 10 for series 'A' and series 'B'"):
+        apart.portfolio_risk([1, 1])
+    with pytest.raises(ValueError, match="have no dates"):
+        tc.fit([panel["A"].to_numpy()[:400], panel["B"].to_numpy()], 1).portfolio_risk([1, 1])

@@ -1,0 +1,39 @@
+"""Quantiles at many probabilities at once, by interpolation in a table of the cdf."""
+
+import torch
+from torch import Tensor
+
+from .mixture import Mixture
+
+_NODES = 1025  # which makes a quantile good to about 1e-4 of a scale
+_LEAST_PROBABILITY = 1e-12  # far below one in any number of simulated paths
+
+
+class QuantileTable:
+    """The quantile functions of S mixtures, for simulations in which root finding is too slow.
+
+    The nodes are evenly spaced in ``asinh((x - median) / half the interquartile range)``, which is
+    close to linear in the logit of the cdf both in the centre and in a heavy tail.
+    """
+
+    def __init__(self, law: Mixture) -> None:
+        like = law.loc
+        self._least = max(_LEAST_PROBABILITY, torch.finfo(like.dtype).eps)
+        levels = like.new_tensor([self._least, 0.25, 0.5, 0.75, 1 - self._least])
+        lowest, lower, median, upper, highest = law.icdf(levels[:, None])[..., None]
+        self._centre, self._width = median, (upper - lower) / 2
+        self._first, last = (((x - median) / self._width).asinh() for x in (lowest, highest))
+        self._step = (last - self._first) / (_NODES - 1)
+        x = self._at(torch.arange(_NODES, dtype=like.dtype, device=like.device)).T
+        below, above = law._both_tails(x)
+        self._logits = (below.log() - above.log()).T.contiguous()
+
+    def _at(self, node: Tensor) -> Tensor:
+        return self._centre + self._width * (self._first + self._step * node).sinh()
+
+    def __call__(self, u: Tensor) -> Tensor:
+        """Return the quantiles at probabilities of shape (S, N)."""
+        logit = u.clamp(self._least, 1 - self._least).logit().contiguous()
+        above = torch.searchsorted(self._logits, logit).clamp(1, _NODES - 1)
+        low, high = self._logits.gather(1, above - 1), self._logits.gather(1, above)
+        return self._at(above - 1 + ((logit - low) / (high - low)).nan_to_num(0.5).clamp(0, 1))

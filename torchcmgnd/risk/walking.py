@@ -1,0 +1,314 @@
+"""Refits any model as time passes, and forecasts each day from the days before it."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from tqdm import tqdm
+
+from ..checks import resolve_seed, tail_probability, whole
+from ..data.returns import listed, warn_about_prices
+from ..data.samples import Sample, as_samples, checked, labelled
+from ..results.forecasts import FIGURES
+from ..results.mixed import Mixed
+from ..results.portfolio import DEFAULT_PATHS, check_paths, weights_of
+from ..status import FitWarning, Status
+from .forecasts import NO_DAY, Block, Rolling, trouble_in
+from .pairing import paired
+from .refits import Refit
+
+_YEAR = 250  # trading days: the least history from which a series is forecast, by default
+_TERMS = ("covariates", "regressors")  # keywords that a dynamic fit's filter needs too
+_BAR_DELAY = 2.0  # seconds, as for every fit
+
+
+class Stretch(NamedTuple):
+    """A refit, and the part of the panel that it forecasts."""
+
+    refit: Refit
+    days: np.ndarray
+    series: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WalkForward(Rolling):
+    """Forecasts from refits of a whole panel; made by `walk_forward`. It answers like `Rolling`."""
+
+    _stretches: Sequence[Stretch]
+
+    def portfolio_risk(
+        self,
+        weights: Any,
+        alpha: float = 0.01,
+        *,
+        n_paths: int = DEFAULT_PATHS,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Forecast a portfolio's risk on each day, as `Fit.portfolio_risk` does for one.
+
+        The past days that are replayed are those of the last refit's window. A series that does
+        not trade on a day adds nothing to that day's return or to its forecast.
+
+        Parameters
+        ----------
+        weights : dict or Series by name, one number for each series, or DataFrame (days, series)
+            A DataFrame gives the weights held during each day; NaN there is no position.
+        alpha, n_paths, seed : as for `Fit.portfolio_risk`
+
+        Returns
+        -------
+        DataFrame
+            By day: the portfolio's ``return``, and its ``value_at_risk``, ``expected_shortfall``
+            and ``volatility``. These are NaN on a day when a held series trades without a forecast.
+        """
+        alpha, seed = tail_probability(alpha), resolve_seed(seed)
+        check_paths(n_paths, np.array([alpha]))
+        panel = labelled(self._samples, [s.values for s in self._samples], single=False)
+        positions = np.where(panel.isna(), 0.0, _weights_by_day(weights, panel))
+        figures = np.full((len(panel), len(FIGURES)), np.nan)
+        forecast = np.zeros(panel.shape, dtype=bool)
+        for _, series, days in self._blocks:
+            forecast[days[days != NO_DAY], np.broadcast_to(series, days.shape)[days != NO_DAY]] = 1
+        held = positions != 0
+        covered = held.any(1) & ~(held & ~forecast).any(1)
+        for refit, days, series in self._stretches:
+            if covered[days].any():
+                own = positions[np.ix_(days, series)] * covered[days, None]
+                figures[days] = refit.portfolio(own, alpha, n_paths, np.random.default_rng(seed))
+        figures[~covered] = np.nan
+        returns = np.where(held.any(1), (positions * np.where(held, panel, 0.0)).sum(1), np.nan)
+        columns = {"return": returns, **dict(zip(FIGURES, figures.T, strict=True))}
+        return pd.DataFrame(columns, panel.index)
+
+
+def _weights_by_day(weights: Any, panel: pd.DataFrame) -> np.ndarray:
+    names = list(panel.columns)
+    if not isinstance(weights, pd.DataFrame):
+        return weights_of(weights, names)
+    weights_of(weights.abs().max().fillna(0), names)  # checks the names and the numbers
+    pairs = paired(panel, weights.reindex(columns=panel.columns), what="weights")
+    return np.nan_to_num(np.stack([own for _, own in pairs], 1))
+
+
+def _panel(samples: Sequence[Sample]) -> pd.DataFrame:
+    """Put the series on one calendar. One that is not numbers has no day on it."""
+    readable = [sample for sample in samples if len(sample.values)] or samples
+    if any(s.index is None for s in readable) and len({len(s.values) for s in readable}) > 1:
+        raise ValueError(
+            "the series differ in length and have no dates, so their days can't be matched: "
+            "pass pandas objects, or a table with NaN on the missing days"
+        )
+    blank = np.full(len(readable[0].values), np.nan)
+    samples = [
+        s if len(s.values) else Sample(s.name, blank, index=readable[0].index) for s in samples
+    ]
+    panel = labelled(samples, [sample.values for sample in samples], single=False)
+    panel.columns = pd.Index([sample.name for sample in samples], tupleize_cols=False)
+    return panel
+
+
+def _accepts(function: Callable[..., Any], keyword: str) -> bool:
+    parameters = inspect.signature(function).parameters
+    return keyword in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+
+
+def _as_start(result: Any) -> Mixed | None:
+    """Blank the estimates that collapsed, so that those series get the ordinary search again."""
+    if not isinstance(result, Mixed):
+        return None
+    record = result.record
+    usable = record.tensor([status.usable for status in record.status], torch.bool)
+    parameters = torch.where(usable[:, None, None], record.arrays["parameters"], torch.nan)
+    return replace(
+        result, record=replace(record, arrays={**record.arrays, "parameters": parameters})
+    )
+
+
+@contextmanager
+def _gathered_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield caught
+
+
+def _warn_again(caught: Sequence[warnings.WarningMessage], stacklevel: int) -> None:
+    """Repeat the refits' warnings, each once. The table of windows covers their statuses."""
+    distinct = {(str(one.message), one.category): None for one in caught}
+    for message, category in distinct:
+        if not (category is FitWarning and "need attention" in message):
+            warnings.warn(message, category, stacklevel=stacklevel + 1)
+
+
+def _problem(values: np.ndarray, min_obs: int) -> Status | None:
+    """Why a series' window is not fitted, if it isn't."""
+    if np.count_nonzero(~np.isnan(values)) < min_obs:
+        return Status.TOO_FEW_OBSERVATIONS
+    return checked(None, values).problem
+
+
+def _estimates(result: Any) -> list[dict[str, Any]]:
+    """Each series' row for the table of windows."""
+    frame = result.to_frame()
+    estimates = frame.columns[frame.columns.get_loc("n_tied") + 1 :]
+    model = ["family", "n_components", "constraints", "n_obs"]
+    return frame[["log_likelihood", "status", *model, *estimates]].to_dict("records")
+
+
+def walk_forward(
+    data: Any,
+    fit: Callable[..., Any],
+    *,
+    window: int = 1000,
+    step: int = 250,
+    expanding: bool = False,
+    min_obs: int | None = None,
+    warm_start: bool = True,
+    axis: int = 0,
+    progress: bool | None = None,
+    **keywords: Any,
+) -> WalkForward:
+    """Refit a model every ``step`` days, and forecast each day from the days before it.
+
+    Between refits a dynamic model is filtered through the new days, and a static one stays as it
+    is. All series are refitted together, so days are counted on the panel's calendar: a day is one
+    on which any series traded.
+
+    Parameters
+    ----------
+    data, axis : as for `fit`
+        Observations are in time order, oldest first.
+    fit : callable
+        Such as `fit_panel`, `fit_dynamic`, `fit`, `select`, a ``functools.partial`` of one, or your
+        own function. It is given a window as a DataFrame, and returns a fit or a selection.
+    window : int, default 1000
+        Days in each fit, or in the first one if ``expanding``.
+    step : int, default 250
+        Days between refits.
+    expanding : bool, default False
+        Let the windows grow, all starting on the first day.
+    min_obs : int, optional
+        The observations that a series needs in a window to be forecast from it. By default 250,
+        or half the window if that is less.
+    warm_start : bool, default True
+        Pass the last fit as ``init``, if the function takes that keyword. A series that is new, or
+        whose last fit collapsed, gets the ordinary search, and so does every selection.
+    progress : bool, optional
+        Show a bar on standard error. By default it appears after two seconds.
+    **keywords
+        Passed on to ``fit``. Tables of ``covariates`` and ``regressors``, given here or in a
+        partial, cover all days and are aligned by date.
+
+    Returns
+    -------
+    WalkForward
+
+    Warns
+    -----
+    FitWarning
+        Once, if a series traded without a forecast after the first window, or a fit did not
+        converge.
+
+    Examples
+    --------
+    >>> from torchcmgnd import fit
+    >>> x = np.random.default_rng(0).standard_t(4, 600)
+    >>> forecasts = walk_forward(x, fit, window=500, step=50, n_components=1, family="t")
+    >>> int(forecasts.value_at_risk(0.01).count())
+    100
+    """
+    if not callable(fit):
+        raise TypeError(f"fit must be a function such as fit_panel, got {type(fit).__name__}")
+    window, step = whole("window", window, 2), whole("step", step)
+    min_obs = min(_YEAR, window // 2) if min_obs is None else whole("min_obs", min_obs)
+    samples, single = as_samples(data, axis=axis, in_time_order=True)
+    warn_about_prices(samples, stacklevel=2)
+    panel = _panel(samples)
+    calendar = np.flatnonzero(panel.notna().any(axis=1))
+    if len(calendar) <= window:
+        raise ValueError(f"the data has {len(calendar)} days, which window={window} leaves none of")
+
+    function = functools.partial(fit, **keywords)
+    if _accepts(fit, "progress"):
+        function = functools.partial(function, progress=False)
+    walk = _Walk(panel, function, min_obs, warm_start and _accepts(fit, "init"))
+    ends = range(window, len(calendar), step)
+    bar = tqdm(ends, unit="refit", disable=progress is False, delay=0 if progress else _BAR_DELAY)
+    with _gathered_warnings() as caught:
+        for end in bar:
+            walk.advance(
+                calendar[0 if expanding else end - window : end], calendar[end : end + step]
+            )
+    _warn_again(caught, stacklevel=2)
+    if not walk.stretches:
+        raise ValueError(f"no series has min_obs={min_obs} usable observations in any window")
+
+    table = walk.table()
+    short = table["status"] == Status.TOO_FEW_OBSERVATIONS.value
+    notes = trouble_in(table[~short])
+    if short.any():
+        names = listed(table.loc[short, "series"].unique().tolist())
+        notes.append(f"Some windows of {names} were too short for a fit (min_obs={min_obs}).")
+    if unseen := [name for name in panel if name not in set(table["series"])]:
+        notes.insert(0, f"{listed(unseen)} has no numbers after the first window, so no forecast.")
+    if notes:
+        warnings.warn(" ".join(notes), FitWarning, stacklevel=2)
+    aligned = [
+        Sample(sample.name, values, index=panel.index)
+        for sample, values in zip(samples, panel.to_numpy().T, strict=True)
+    ]
+    return WalkForward(aligned, single, walk.blocks, table, walk.stretches)
+
+
+class _Walk:
+    """The refits made so far."""
+
+    def __init__(
+        self, panel: pd.DataFrame, fit: functools.partial[Any], min_obs: int, warm_start: bool
+    ) -> None:
+        self.panel, self.fit, self.min_obs, self.warm_start = panel, fit, min_obs, warm_start
+        self.terms = {name: fit.keywords[name] for name in _TERMS if name in fit.keywords}
+        self.start: Mixed | None = None
+        self.stretches: list[Stretch] = []
+        self.blocks: list[Block] = []
+        self.rows: list[list[dict[str, Any]]] = [[] for _ in panel.columns]
+
+    def advance(self, behind: np.ndarray, ahead: np.ndarray) -> None:
+        """Fit the days ``behind``, and forecast the days ``ahead``."""
+        past, future = self.panel.iloc[behind], self.panel.iloc[ahead]
+        problems = [_problem(values, self.min_obs) for values in past.to_numpy().T]
+        found = {n: {"status": problem.value} for n, problem in enumerate(problems) if problem}
+        series = np.flatnonzero([problem is None for problem in problems])
+        if len(series):
+            known = self.start is not None and any(n in self.start for n in past.columns[series])
+            init = {"init": self.start} if known else {}
+            result = self.fit(past.iloc[:, series], **init)
+            self._forecast(result, ahead, series)
+            self.start = _as_start(result) if self.warm_start else None
+            found |= dict(zip(series, _estimates(result), strict=True))
+        for n, (name, values) in enumerate(future.items()):
+            if (first_day := values.first_valid_index()) is not None:
+                self.rows[n].append({"series": name, "first_day": first_day, **found[n]})
+
+    def _forecast(self, result: Any, ahead: np.ndarray, series: np.ndarray) -> None:
+        future = self.panel.iloc[ahead, series]
+        # Left in, an infinite return would cost its series the days before it too.
+        refit = Refit.of(result, future.where(np.isfinite(future)), self.terms)
+        self.stretches.append(Stretch(refit, ahead, series))
+        for part in refit.parts:
+            wanted = future.notna().to_numpy() & np.isin(np.arange(len(series)), part.choice.rows)
+            self.blocks.append(
+                Block(part.forecasts, series, np.where(wanted, ahead[:, None], NO_DAY))
+            )
+
+    def table(self) -> pd.DataFrame:
+        """One row for each series and window after which it traded."""
+        table = pd.DataFrame([row for own in self.rows for row in own])
+        first = ["series", "first_day", "log_likelihood", "status"]
+        return table.reindex(columns=[*first, *table.columns.difference(first, sort=False)])
