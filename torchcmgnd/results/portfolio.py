@@ -53,7 +53,8 @@ def check_paths(n_paths: int, levels: np.ndarray) -> None:
 
 def past_transforms(choices: Sequence[Choice], held: np.ndarray) -> pd.DataFrame:
     """Return what ranks the past days of the series that a mask marks, as (days, held series)."""
-    samples, by_row = choices[0].fit.record.samples, {}
+    samples = choices[0].fit.record.samples
+    by_row: dict[int, np.ndarray] = {}
     for fit, rows in (choice.among(held) for choice in choices):
         if len(rows):
             by_row |= dict(zip(rows, fit._transforms(rows), strict=True))

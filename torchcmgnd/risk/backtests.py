@@ -36,7 +36,7 @@ def _breach_tests(hits: np.ndarray, alpha: float) -> dict[str, float]:
         "independence": (independence, 1),
         "christoffersen": (coverage + independence, 2),
     }
-    columns = {}
+    columns: dict[str, float] = {}
     for name, (statistic, df) in tests.items():
         columns |= {name: statistic, f"{name}_p": scipy.special.chdtrc(df, statistic)}
     return columns

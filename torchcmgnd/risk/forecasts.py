@@ -69,7 +69,9 @@ class Rolling:
     def value_at_risk(self, alpha: float) -> Any:
         """Return each day's value at risk at the lower tail's probability ``alpha``."""
         alpha = tail_probability(alpha)
-        return self._by_day(lambda forecasts: forecasts.value_at_risk(alpha))
+        table = self._by_day(lambda forecasts: forecasts.value_at_risk(alpha))
+        table.attrs["alpha"] = alpha  # for plots.breaches
+        return table
 
     def expected_shortfall(self, alpha: float) -> Any:
         """Return each day's expected shortfall at the lower tail's probability ``alpha``."""
