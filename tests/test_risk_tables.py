@@ -128,3 +128,50 @@ def test_bad_portfolios_are_refused(fits, panel):
         apart.portfolio_risk([1, 1])
     with pytest.raises(ValueError, match="have no dates"):
         tc.fit([panel["A"].to_numpy()[:400], panel["B"].to_numpy()], 1).portfolio_risk([1, 1])
+
+
+@pytest.fixture(scope="module")
+def moving():
+    """A panel whose volatility is high at the end, with its fit."""
+    data, shape = correlated(2500, 4, 0.5, df=6)
+    data = data.mul(np.exp(0.5 * np.cos(np.arange(2500)[::-1] / 40)), axis=0)
+    return data, shape, tc.fit_panel(data, family="t")
+
+
+def test_a_dynamic_table_follows_the_last_day(moving):
+    data, _, fits = moving
+    table = fits.risk(0.01)
+    assert_allclose(table["value_at_risk"], fits.value_at_risk(0.01))
+    crash = pd.DataFrame(-9.0, [data.index[-1] + pd.offsets.BDay()], data.columns)
+    later = fits.update(crash).risk(0.01)
+    assert (later["value_at_risk"] > table["value_at_risk"]).all()
+    assert (later["last_date"] == crash.index[0]).all()
+
+
+def test_a_dynamic_portfolio_keeps_margins_and_dependence(moving):
+    _, shape, fits = moving
+    own = fits.value_at_risk(0.01).numpy()
+    assert_allclose(fits.portfolio_risk({"S2": 1})["value_at_risk"], own[2], rtol=1e-3)
+    positions = np.array([0.4, 0.3, -0.2, 0.5])
+    known = np.sqrt((positions * own) @ shape @ (positions * own))
+    assert_allclose(fits.portfolio_risk(positions)["value_at_risk"], known, rtol=0.08)
+
+
+def test_replayed_shocks_agree_with_a_simulated_market(moving):
+    _, _, fits = moving
+    u = fits.filtered.probabilities.rank().to_numpy() / 2501
+    days = np.random.default_rng(0).integers(2500, size=(10, 20_000))
+    totals = fits.simulate_from(u[days]).sum(0).numpy() @ [1, 1, 0, 0]
+    table = fits.portfolio_risk({"S0": 1, "S1": 1}, 0.025, n_days=10)
+    assert_allclose(table["value_at_risk"], -np.quantile(totals, 0.025), rtol=0.05)
+
+
+def test_a_moving_shape_and_a_regressor(panel):
+    factor = panel["C"].to_numpy()
+    data = panel[["A", "B"]].add(factor, axis=0).to_numpy()
+    fits = tc.fit_dynamic(data, 1, family="t", dynamic=["scale", "loc"], regressors=factor)
+    with pytest.raises(ValueError, match="regressors"):
+        fits.portfolio_risk([1, 0])
+    table = fits.portfolio_risk([1, 0], n_days=2, n_paths=4000, regressors=[-5.0, -5.0])
+    alone = fits[0].forecast(2, regressors=[-5.0, -5.0])
+    assert_allclose(table["value_at_risk"], alone["value_at_risk"].iloc[-1], rtol=0.05)

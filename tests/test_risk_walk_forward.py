@@ -96,3 +96,27 @@ def test_mistakes_are_named(panel):
         walk_forward(panel, SINGLE_T, window=900)
     with pytest.raises(ValueError, match="must ascend"):
         walk_forward(panel[::-1], SINGLE_T)
+
+
+@pytest.mark.parametrize("dynamic", ["scale", ["scale", "nu"]])
+def test_a_portfolio_day_is_that_of_the_updated_fit(clustered, dynamic):
+    fit, weights = partial(DYNAMIC_T, dynamic=dynamic), {"A": 1.0, "B": -0.5}
+    data = clustered.iloc[:820]
+    days = walk_forward(data, fit, window=800).portfolio_risk(weights, 0.05).dropna()
+    fits = fit(data.iloc[:800])
+    first, later = (f.portfolio_risk(weights, 0.05) for f in (fits, fits.update(data.iloc[:815])))
+    assert_allclose(days["value_at_risk"].iloc[0], first["value_at_risk"], rtol=1e-4)
+    assert_allclose(days["value_at_risk"].iloc[15], later["value_at_risk"], rtol=0.03)
+
+
+def test_no_forecast_of_a_panel_sees_its_own_day(clustered):
+    changed, level = clustered.copy(), clustered["B"].abs().rename("level")
+    changed.iloc[650:, 0] *= -3
+    fit = partial(tc.fit_panel, timescales=1, covariates=["market", level])
+    before, after = (
+        walk_forward(data, fit, window=600, step=150).value_at_risk(0.01)
+        for data in (clustered, changed)
+    )
+    assert before.count().tolist() == [300, 300]
+    assert_allclose(after.iloc[:651], before.iloc[:651], rtol=1e-9)
+    assert (after.iloc[651] != before.iloc[651]).all()

@@ -6,7 +6,7 @@ from torch import Tensor
 from .mixture import Mixture
 
 _NODES = 1025  # which makes a quantile good to about 1e-4 of a scale
-_LEAST_PROBABILITY = 1e-12  # far below one in any number of simulated paths
+LEAST_PROBABILITY = 1e-12  # far below one in any number of simulated paths
 
 
 class QuantileTable:
@@ -18,7 +18,7 @@ class QuantileTable:
 
     def __init__(self, law: Mixture) -> None:
         like = law.loc
-        self._least = max(_LEAST_PROBABILITY, torch.finfo(like.dtype).eps)
+        self._least = max(LEAST_PROBABILITY, torch.finfo(like.dtype).eps)
         levels = like.new_tensor([self._least, 0.25, 0.5, 0.75, 1 - self._least])
         lowest, lower, median, upper, highest = law.icdf(levels[:, None])[..., None]
         self._centre, self._width = median, (upper - lower) / 2

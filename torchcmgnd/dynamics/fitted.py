@@ -45,7 +45,7 @@ class Structure:
         return None if self.inputs.market is None else self.recursion.covariates.index(MARKET)
 
     def pick(self, row: int) -> "Structure":
-        picked = replace(self, inputs=self.inputs.pick(row))
+        picked = replace(self, inputs=self.inputs.take([row]))
         vars(picked)["coordinates"] = self.coordinates
         return picked
 
@@ -93,6 +93,11 @@ class Fitted:
     @cached_property
     def covariate_means(self) -> np.ndarray:
         return to_numpy(self.record.arrays["covariate_means"])
+
+    def take(self, rows: list[int]) -> "Fitted":
+        """Keep the series at these positions."""
+        inputs = self.structure.inputs.take(rows)
+        return Fitted(self.record.take(rows), replace(self.structure, inputs=inputs))
 
     def job(self, runtime: Runtime) -> Job:
         options = self.record.options

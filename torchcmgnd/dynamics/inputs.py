@@ -210,8 +210,9 @@ class Inputs:
 
         return cls(by_series(covariates), by_series(regressors), market)
 
-    def pick(self, row: int) -> "Inputs":
-        return Inputs((self.covariates[row],), (self.regressors[row],), self.market)
+    def take(self, rows: Sequence[int]) -> "Inputs":
+        covariates = tuple(self.covariates[row] for row in rows)
+        return Inputs(covariates, tuple(self.regressors[row] for row in rows), self.market)
 
     def filled(self, row: int, n_days: int, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return one series' covariates less their means, and regressors; zero where missing."""

@@ -12,11 +12,12 @@ from torch import Tensor
 from ..checks import one_of, resolve_seed, whole
 from ..results import reports
 from ..results.mixed import Mixed
+from ..results.portfolio import Replay
 from ..results.record import Record
 from ..results.text import component_label
 from ..torch_modes import autograd_enabled, to_numpy
 from ..uncertainty.intervals import critical_value
-from . import new_days, outlook, saving, simulation, uncertainty
+from . import new_days, outlook, replay, saving, simulation, uncertainty
 from .filtered import (
     UNKNOWN_REGRESSORS,
     Filtered,
@@ -205,6 +206,12 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         """
         fit = updated(self._fit, data, covariates, regressors, axis, stacklevel=2)
         return replace(self, record=fit.record, _structure=fit.structure)
+
+    def _transforms(self, rows: np.ndarray) -> list[np.ndarray]:
+        return replay.transforms(self._fit, rows)
+
+    def _replayed(self, rows: np.ndarray, days: Replay) -> Tensor:
+        return replay.replayed(self._fit, rows, days)
 
     def _past_shocks(self, n_days: int) -> simulation.PastShocks | None:
         if self._structure.inputs.market is None:

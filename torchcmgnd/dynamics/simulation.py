@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..distributions.quantile_table import LEAST_PROBABILITY, QuantileTable
 from ..distributions.tensors import as_tensor
 from ..model.families import mixture
 from ..model.parameters import LOC, SCALE
@@ -15,8 +16,6 @@ from .filtered import parameters_at, standard_mixture
 from .market import Market, SimulatedMarket
 from .recursion import STATE_BOUND, Coefficients, Estimates, News, Recursion
 
-_NODES = 1025  # of a table of quantiles, which is then good to about 1e-4 of a scale
-_LEAST_PROBABILITY = 1e-12  # in such a table; far below one in any number of paths
 _TILE = 2**17  # series times paths that are simulated together, to stay in a CPU's cache
 
 
@@ -105,27 +104,14 @@ class Quantiles:
 
     def __init__(self, origin: Origin) -> None:
         self.recursion, levels = origin.recursion, origin.estimates.parameters
-        self.least = max(_LEAST_PROBABILITY, torch.finfo(levels.dtype).eps)
+        self.least = max(LEAST_PROBABILITY, torch.finfo(levels.dtype).eps)
         self.loc, self.scale = levels[:, LOC, :1], levels[:, SCALE, :1]
         if self.recursion.keeps_its_shape:
-            law = standard_mixture(self.recursion, levels[:, None])
-            low, high = law.icdf(levels.new_tensor([self.least, 1 - self.least])).asinh().unbind(1)
-            share = torch.linspace(0, 1, _NODES, dtype=levels.dtype, device=levels.device)
-            self.nodes = torch.lerp(low[:, None], high[:, None], share)
-            z = self.nodes.sinh()
-            self.logits = law.cdf(z).log() - law.survival(z).log()
+            self.standard = QuantileTable(standard_mixture(self.recursion, levels))
 
     def stretched(self, z: Tensor, state: Tensor) -> Tensor:
         """Move standard values to the day's location and scale."""
         return torch.addcmul(self.loc, self.scale * z, state.sum(1).exp())
-
-    def standard(self, u: Tensor) -> Tensor:
-        """Interpolate the table at probabilities (S, N)."""
-        logit = u.clamp(self.least, 1 - self.least).logit().contiguous()
-        above = torch.searchsorted(self.logits, logit).clamp(1, _NODES - 1)
-        low, high = self.logits.gather(1, above - 1), self.logits.gather(1, above)
-        step = self.nodes[:, 1:2] - self.nodes[:, :1]
-        return (self.nodes[:, :1] + step * (above - 1 + (logit - low) / (high - low))).sinh()
 
     def __call__(self, c: Coefficients, state: Tensor, u: Tensor) -> Tensor:
         if self.recursion.keeps_its_shape:

@@ -8,21 +8,28 @@ import scipy
 from torch.nn.functional import pad
 
 from ..checks import resolve_seed, whole
+from ..data.returns import listed
 from ..data.samples import describe
+from ..dynamics.diagnostics import dynamics_nested, n_paths, pool_size
 from ..model.families import share_a_density
 from ..model.parameters import unstack
 from ..model.penalties import log_prior_of_each
 from ..model.relabelling import nesting
+from ..results.mixed import Mixed
 from ..static import replicates
 from ..static.result import Fit
 from ..torch_modes import to_numpy
 from ..uncertainty.intervals import lost_note
 from .outcomes import p_value, require_fit, status_notes
+from .transforms import fitted_samples
 
 _BEHIND = 0.1  # in the objective: a full fit this far below the restricted one missed its optimum
+_MISSED = "the full fit is below the restricted one; refit it with init=restricted"
+_ADDED_PATH = "approximate, since an added path has no persistence under the restricted model"
+_INDEPENDENT = "it presumes independent series, and rejects too often if they move together"
 
 
-def _statistic(null: Fit, alternative: Fit) -> np.ndarray:
+def _statistic(null: Mixed, alternative: Mixed) -> np.ndarray:
     """Twice the gain in log-likelihood, once both fits are known to be of the same data."""
     require_fit(null, alternative)
     if len(null) != len(alternative) or (
@@ -30,8 +37,8 @@ def _statistic(null: Fit, alternative: Fit) -> np.ndarray:
     ):
         raise ValueError("the two fits must be of the same series, in the same order")
     for a, b, x, y in zip(
-        null.record.samples,
-        alternative.record.samples,
+        fitted_samples(null),
+        fitted_samples(alternative),
         null.record.ties,
         alternative.record.ties,
         strict=True,
@@ -43,7 +50,7 @@ def _statistic(null: Fit, alternative: Fit) -> np.ndarray:
     return 2 * (to_numpy(alternative.log_likelihood) - to_numpy(null.log_likelihood)).reshape(-1)
 
 
-def _cost(fit: Fit, judge: Fit) -> np.ndarray:
+def _cost(fit: Mixed, judge: Mixed) -> np.ndarray:
     """What the objective of ``judge`` takes from the log-likelihood at the estimates of ``fit``."""
     table, penalties = judge.record.model.table, judge.record.penalties
     parameters = fit.record.arrays["parameters"].cpu()
@@ -55,7 +62,7 @@ def _cost(fit: Fit, judge: Fit) -> np.ndarray:
     return to_numpy(cost)
 
 
-def _check_nesting(restricted: Fit, full: Fit) -> None:
+def _check_nesting(restricted: Mixed, full: Mixed) -> None:
     if restricted.n_components != full.n_components:
         raise ValueError(
             "the chi-squared test does not hold for the number of components: "
@@ -65,29 +72,43 @@ def _check_nesting(restricted: Fit, full: Fit) -> None:
     kin = share_a_density(restricted.record.family, full.record.family)
     table = max((model.table for model in models), key=len)
     inside = nesting([model.carried_to(table) for model in models])[..., 0] >= 0
-    if not kin or not inside[0, 1] or restricted.n_params >= full.n_params:
-        hint = (
-            "; give the restricted fit first" if kin and inside[1, 0] and not inside[0, 1] else ""
-        )
+    forward = kin and inside[0, 1] and dynamics_nested(restricted, full)
+    if not forward or restricted.n_params >= full.n_params:
+        backward = kin and inside[1, 0] and dynamics_nested(full, restricted)
+        hint = "; give the restricted fit first" if backward and not forward else ""
         raise ValueError(f"{restricted.title} is not nested in {full.title}{hint}")
 
 
-def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.DataFrame:
+def _of_the_panel(table: pd.DataFrame, size: int) -> pd.DataFrame:
+    """Add up the series' rows. One that has an estimate under neither model was in no pool."""
+    if len(table) < size:
+        raise ValueError("pooled parameters are tested on the whole panel: pass the panel's fits")
+    rows = table[table["statistic"].notna()] if table["statistic"].count() == size else table
+    trouble = rows[rows["note"] != ""]
+    note = "; ".join(
+        f"{listed(names.tolist())}: {why}" for why, names in trouble.groupby("note")["series"]
+    )
+    sums = {name: [rows[name].sum(skipna=False)] for name in ("statistic", "df", "gain")}
+    return pd.DataFrame({"series": "panel", **sums, "note": note}).round({"df": 0})
+
+
+def likelihood_ratio_test(restricted: Mixed, full: Mixed) -> pd.DataFrame:
     """Test constraints against a model that nests them, by the chi-squared approximation.
 
     It presumes that the components can be told apart under the restricted model too.
 
     Parameters
     ----------
-    restricted, full : Fit
+    restricted, full : Fit or DynamicFit
         Of the same series and number of components. Normal and Laplace are nested in the GND, and
-        a symmetric family in its skewed one.
+        a symmetric family in its skewed one. A dynamic model nests those with fewer paths, lags,
+        covariates or regressors, with no leverage, or with more pooled.
 
     Returns
     -------
     DataFrame
         One row for each series: series, statistic, df, p_value and note. Where a fit is unsound the
-        p-value is NaN, and the note says why.
+        p-value is NaN, and the note says why. If a fit is pooled there is one row, "panel".
 
     Examples
     --------
@@ -99,16 +120,26 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> pd.DataFrame:
     """
     statistic = _statistic(restricted, full)
     _check_nesting(restricted, full)
-    notes = status_notes(restricted, full)
-    behind = statistic / 2 - _cost(full, full) + _cost(restricted, full) < -_BEHIND
-    notes[behind & (notes == "")] = (
-        "the full fit is below the restricted one; refit it with init=restricted"
+    table = pd.DataFrame(
+        {
+            "series": full.names,
+            "statistic": statistic,
+            "df": full.n_params - restricted.n_params,
+            "gain": statistic / 2 - _cost(full, full) + _cost(restricted, full),
+            "note": status_notes(restricted, full).tolist(),
+        }
     )
-    statistic, df = np.maximum(statistic, 0), full.n_params - restricted.n_params
-    p = np.where(notes == "", scipy.special.chdtrc(df, statistic), np.nan)
-    return pd.DataFrame(
-        {"series": full.names, "statistic": statistic, "df": df, "p_value": p, "note": notes}
-    )
+    cautions = [_ADDED_PATH] * (n_paths(full) > n_paths(restricted))
+    if (size := max(map(pool_size, (restricted, full)))) > 1:
+        table, cautions = _of_the_panel(table, size), [*cautions, _INDEPENDENT]
+    table.loc[(table["gain"] < -_BEHIND) & (table["note"] == ""), "note"] = _MISSED
+    statistic, tested = table["statistic"].clip(lower=0), table["note"] == ""
+    return table.assign(
+        statistic=statistic,
+        df=table["df"].astype(int),
+        p_value=np.where(tested, scipy.special.chdtrc(table["df"], statistic), np.nan),
+        note=table["note"].mask(tested, "; ".join(cautions)),
+    )[["series", "statistic", "df", "p_value", "note"]]
 
 
 def bootstrap_likelihood_ratio_test(
@@ -137,6 +168,8 @@ def bootstrap_likelihood_ratio_test(
         One row for each series: series, statistic, p_value, n_replicates (the sound ones) and note.
     """
     statistic, count = _statistic(null, alternative), whole("n_replicates", n_replicates)
+    if not isinstance(null, Fit) or not isinstance(alternative, Fit):
+        raise TypeError("this test takes static fits; for dynamic ones use likelihood_ratio_test")
     if null.n_components > alternative.n_components:
         raise ValueError("give the fit with fewer components first, as the null")
     notes = status_notes(null, alternative)

@@ -4,9 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from ..data.samples import Sample
 from ..dynamics import DynamicFit
+from ..inference.transforms import transforms_of
 from ..results.selection import Selection
 from ..results.text import component_label, ordinal
 from ..risk.pairing import paired
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 
 _MODELS_SHOWN = 25
 _INCHES_PER_BAR = 0.25
+_QQ_TAIL, _QQ_CENTRE = 500, 2000  # points drawn: all of each tail, and a thinned centre
 
 
 def _days(sample: Sample) -> pd.Index:
@@ -57,18 +60,27 @@ def density(fit: Fit, ax: "Axes | None" = None, *, log: bool = False, bins: int 
     return finish(ax, title)
 
 
-def qq(fit: Fit, ax: "Axes | None" = None) -> "Axes":
-    """Draw the observations against the fitted quantiles; a good fit lies on the line."""
-    fit, sample, title = one_fit(fit, Fit)
-    ax, (x, w) = axes(ax), sample.observed()
-    order = x.argsort()
+def qq(fit: Fit | DynamicFit, ax: "Axes | None" = None) -> "Axes":
+    """Draw the observations against the fitted quantiles; a good fit lies on the line.
+
+    A dynamic fit has another distribution on each day. Its observations are shown as normal
+    scores: the standard normal quantile at each day's probability transform.
+    """
+    fit, sample, title = one_fit(fit, DynamicFit if isinstance(fit, DynamicFit) else Fit)
+    if isinstance(fit, DynamicFit):
+        (transforms,) = transforms_of(fit, [0])
+        x, w, quantile = transforms.normal_scores, transforms.weights, scipy.special.ndtri
+        labels = {"xlabel": "normal quantile", "ylabel": "normal score of the observation"}
+    else:
+        (x, w), quantile = sample.observed(), lambda p: to_numpy(fit.distribution.icdf(p))
+        labels = {"xlabel": "fitted quantile", "ylabel": "observed quantile"}
+    ax, order, rank = axes(ax), x.argsort(), np.arange(len(x))
     levels = (w[order].cumsum() - w[order] / 2) / w.sum()
-    rank = np.arange(len(x))
-    shown = (np.minimum(rank, rank[::-1]) < 500) | (rank % (len(x) // 2000 + 1) == 0)
-    ax.plot(to_numpy(fit.distribution.icdf(levels[shown])), x[order][shown], ".", markersize=4)
+    shown = (np.minimum(rank, rank[::-1]) < _QQ_TAIL) | (rank % (len(x) // _QQ_CENTRE + 1) == 0)
+    ax.plot(quantile(levels[shown]), x[order][shown], ".", markersize=4)
     ax.axline((np.median(x),) * 2, slope=1, color="black", linewidth=0.8)
-    ax.set(title=title, xlabel="fitted quantile", ylabel="observed quantile")
-    return ax
+    ax.set(**labels)
+    return finish(ax, title)
 
 
 def criteria(selection: Selection, series: Any = None, ax: "Axes | None" = None) -> "Axes":

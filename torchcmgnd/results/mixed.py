@@ -95,11 +95,13 @@ class Mixed(Result, Outlook):
         samples = [self.record.samples[row] for row in rows]
         return [np.where(sample.present, sample.values, np.nan) for sample in samples]
 
-    def _replayed(self, rows: np.ndarray, replay: Replay) -> Tensor:
+    def _replayed(self, rows: np.ndarray, days: Replay) -> Tensor:
         """These series' returns, summed over the days of each path, as (rows, P)."""
-        uniforms = self.record.tensor(replay.scenarios.uniforms(replay.columns))
+        if days.covariates is not None or days.regressors is not None:
+            raise ValueError("a static fit has no covariates or regressors")
+        uniforms = self.record.tensor(days.scenarios.uniforms(days.columns))
         returns = QuantileTable(Choice(self, rows).next_day())(uniforms)
-        return returns[:, self.record.tensor(replay.orders, torch.int64)].sum(1)
+        return returns[:, self.record.tensor(days.orders, torch.int64)].sum(1)
 
     def _estimate_columns(self) -> dict[str, np.ndarray]:
         return self.record.model.table.columns(to_numpy(self.record.arrays["parameters"]))

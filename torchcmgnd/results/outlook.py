@@ -42,6 +42,8 @@ class Outlook:
         *,
         n_paths: int = DEFAULT_PATHS,
         seed: int | None = 0,
+        covariates: Any = None,
+        regressors: Any = None,
     ) -> pd.DataFrame:
         """Simulate the risk of a portfolio, keeping the dependence between its series.
 
@@ -62,6 +64,8 @@ class Outlook:
         n_paths : int, default 20000
             Rounded up, so that all past days are used equally often.
         seed : int or None, default 0
+        covariates, regressors : as for `DynamicFit.simulate`
+            Their values on the coming days, if a dynamic model has any beside the market.
 
         Returns
         -------
@@ -75,7 +79,9 @@ class Outlook:
         FitWarning
             If the fit of a held series is unsound. The figures are then NaN.
         """
-        return portfolio_table(self._choices(), weights, alpha, n_days, n_paths, seed)
+        return portfolio_table(
+            self._choices(), weights, alpha, n_days, n_paths, seed, covariates, regressors
+        )
 
 
 def choices_of(result: Outlook) -> list[Choice]:

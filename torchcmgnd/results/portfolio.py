@@ -19,7 +19,7 @@ DEFAULT_PATHS = 20_000
 _FEWEST_TAIL_PATHS = 10
 _FEWEST_TAIL_DAYS = 5  # past days in the tail, below which the table's note says so
 _STALE_AFTER = 5  # days behind the others: longer than a holiday
-_TILE = 2**20  # series times paths that are simulated together
+_TILE = 2**22  # series times days times paths that are simulated together
 
 
 class Replay(NamedTuple):
@@ -28,6 +28,8 @@ class Replay(NamedTuple):
     scenarios: Scenarios
     columns: np.ndarray  # the series' positions in the scenarios
     orders: np.ndarray  # (D, P): which of the scenarios' paths each path takes on each day
+    covariates: Any  # of the coming days, as the user gave them
+    regressors: Any
 
 
 def weights_of(weights: Any, names: Sequence[Hashable]) -> np.ndarray:
@@ -80,16 +82,14 @@ def tail_figures(returns: np.ndarray, alpha: float) -> np.ndarray:
     return np.stack([var, var + beyond / alpha, returns.std(-1)], -1)
 
 
-def _simulated_returns(
-    choices: Sequence[Choice], weights: np.ndarray, scenarios: Scenarios, orders: np.ndarray
-) -> np.ndarray:
+def _simulated_returns(choices: Sequence[Choice], weights: np.ndarray, days: Replay) -> np.ndarray:
     """The portfolio's return on each path."""
-    held, total = weights != 0, np.zeros(scenarios.n_paths)
+    held, total = weights != 0, np.zeros(days.scenarios.n_paths)
     column = held.cumsum() - 1
     for fit, own in (choice.among(held) for choice in choices):
-        for rows in tiles(own, orders.size):
+        for rows in tiles(own, days.orders.size):
             with autograd_enabled():
-                sums = fit._replayed(rows, Replay(scenarios, column[rows], orders))
+                sums = fit._replayed(rows, days._replace(columns=column[rows]))
             total += weights[rows] @ to_numpy(sums)
     return total
 
@@ -114,7 +114,14 @@ def _cautions(transforms: pd.DataFrame, n_days: int, alpha: float) -> list[str]:
 
 
 def portfolio_table(
-    choices: Sequence[Choice], weights: Any, alpha: Any, n_days: int, n_paths: int, seed: int | None
+    choices: Sequence[Choice],
+    weights: Any,
+    alpha: Any,
+    n_days: int,
+    n_paths: int,
+    seed: int | None,
+    covariates: Any,
+    regressors: Any,
 ) -> pd.DataFrame:
     """See `Mixed.portfolio_risk`."""
     samples, levels = choices[0].fit.record.samples, levels_of(alpha)
@@ -129,7 +136,8 @@ def portfolio_table(
         transforms = past_transforms(choices, held)
         scenarios = Scenarios.of(transforms, n_paths, rng)
         orders = np.stack([rng.permutation(scenarios.n_paths) for _ in range(n_days)])
-        returns = _simulated_returns(choices, weights, scenarios, orders)
+        days = Replay(scenarios, np.arange(held.sum()), orders, covariates, regressors)
+        returns = _simulated_returns(choices, weights, days)
         figures = np.stack([tail_figures(returns, level) for level in levels])
         n_past, date = len(scenarios.days), transforms.last_valid_index()
         notes = ["; ".join(_cautions(transforms, n_past, level)) for level in levels]

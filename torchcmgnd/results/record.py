@@ -102,12 +102,15 @@ class Record:
 
     def pick(self, row: int) -> "Record":
         """Return the record of one series."""
-        rows = slice(row, row + 1)
+        return replace(self.take([row]), single=True)
+
+    def take(self, rows: list[int]) -> "Record":
+        """Return the record of the series at these positions, as a batch."""
         return replace(
             self,
-            single=True,
-            samples=self.samples[rows],
-            ties=self.ties[rows],
-            status=self.status[rows],
-            arrays={name: array[rows].clone() for name, array in self.arrays.items()},
+            single=False,
+            samples=tuple(self.samples[row] for row in rows),
+            ties=tuple(self.ties[row] for row in rows),
+            status=tuple(self.status[row] for row in rows),
+            arrays={name: array[rows] for name, array in self.arrays.items()},
         )

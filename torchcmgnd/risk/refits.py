@@ -1,7 +1,7 @@
 """One refit of a walk forward: its forecasts for the days up to the next, whatever was fitted."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -66,8 +66,7 @@ class Refit:
     ) -> np.ndarray:
         """Return each day's `FIGURES` for weights (days, n), on series that all have forecasts."""
         held = (weights != 0).any(0)
-        # Copies, so that the fits don't keep their filtered pasts.
-        choices = [Choice(replace(part.choice.fit), part.choice.rows) for part in self.parts]
+        choices = [part.choice for part in self.parts]
         scenarios = Scenarios.of(past_transforms(choices, held), n_paths, rng)
         column, returns = held.cumsum() - 1, np.zeros((len(weights), scenarios.n_paths))
         for part in self.parts:
