@@ -35,7 +35,15 @@ _SHOWN_SERIES, _SHOWN_VALUES = 5, 3  # in a message
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class Ties(NamedTuple):
+class _Counts(NamedTuple):
+    treatment: str = "none"
+    value: float = float("nan")
+    n_tied: int = 0
+    n_spread: int = 0
+    n_discounted: float = 0.0
+
+
+class Ties(_Counts):
     """What was done about one series' repeated values.
 
     Attributes
@@ -56,12 +64,14 @@ class Ties(NamedTuple):
         as it is, commonest first. Empty under ``ties="none"``, which looks for none.
     """
 
-    treatment: str = "none"
-    value: float = float("nan")
-    n_tied: int = 0
-    n_spread: int = 0
-    n_discounted: float = 0.0
+    # Not one of the tuple's fields, since programs unpack those.
     heavy: tuple[tuple[float, int], ...] = ()
+
+    def with_heavy(self, heavy: Iterable[tuple[float, int]]) -> "Ties":
+        """Return the report with these heavy repeats."""
+        report = Ties(*self)
+        report.heavy = tuple((float(value), int(count)) for value, count in heavy)
+        return report
 
     def __str__(self) -> str:
         tied = f"{self.n_tied} at {self.value:g}"
@@ -281,7 +291,6 @@ def treat(x: np.ndarray, w: np.ndarray, mode: str) -> tuple[np.ndarray, np.ndarr
     report = report._replace(
         treatment="spread" if stale or ticks.any() else "none",
         n_spread=int(repeats[ticks > 0].sum()),
-        heavy=tuple((float(values[i]), int(counts[i])) for i in heavy),
     )
     if stale and stale.kept < 1:
         report = report._replace(
@@ -291,4 +300,4 @@ def treat(x: np.ndarray, w: np.ndarray, mode: str) -> tuple[np.ndarray, np.ndarr
         )
         w = np.where(stale.rows, stale.kept * w, w)
     x, w = _spread(x, w, repeats, ticks, change)
-    return x, w, report
+    return x, w, report.with_heavy(zip(values[heavy], counts[heavy], strict=True))

@@ -29,7 +29,7 @@ def encode_series(samples: Iterable[Sample], ties: Iterable[Ties]) -> dict[str, 
                 else encoding.encode_array(sample.weights),
                 "index": number,
                 "problem": sample.problem,
-                "ties": {**report._asdict(), "value": encoding.encode_number(report.value)},
+                "ties": _encode_ties(report),
             }
         )
         if sample.variables:
@@ -53,6 +53,14 @@ def decode_series(content: dict[str, Any]) -> tuple[tuple[Sample, ...], tuple[Ti
     return samples, tuple(_decode_ties(entry["ties"]) for entry in content["series"])
 
 
+def _encode_ties(report: Ties) -> dict[str, Any]:
+    return {
+        **report._asdict(),
+        "value": encoding.encode_number(report.value),
+        "heavy": report.heavy,
+    }
+
+
 def _decode_ties(entry: dict[str, Any]) -> Ties:
-    heavy = tuple(map(tuple, entry.get("heavy", ())))  # files of version 1 lack it
-    return Ties(**{**entry, "value": float(entry["value"]), "heavy": heavy})
+    report = Ties(*(entry[name] for name in Ties._fields))._replace(value=float(entry["value"]))
+    return report.with_heavy(entry.get("heavy", ()))  # files of version 1 lack it
