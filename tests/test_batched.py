@@ -8,10 +8,15 @@ from numpy.testing import assert_allclose
 from torchcmgnd.solver import linear
 
 
-@pytest.mark.parametrize("count", [3, 600])
+@pytest.fixture(params=["library", "elimination"])
+def each_method(request, monkeypatch):
+    if request.param == "elimination":
+        monkeypatch.setattr(linear, "_DEVICES_WITH_A_LIBRARY", ())
+
+
 @pytest.mark.parametrize("size", [1, 8, 15])
-def test_systems_are_solved_with_the_preferred_matrix_where_it_is_definite(count, size):
-    rng = np.random.default_rng(size)
+def test_systems_are_solved_with_the_preferred_matrix_where_it_is_definite(each_method, size):
+    rng, count = np.random.default_rng(size), 40
     roots, vector = rng.normal(size=(count, size, 2 * size)), rng.normal(size=(count, size))
     fallback = roots @ roots.swapaxes(1, 2)
     shift = np.linalg.eigvalsh(fallback)[:, 0] * np.resize([0.5, 1.5], count)
@@ -22,8 +27,8 @@ def test_systems_are_solved_with_the_preferred_matrix_where_it_is_definite(count
     assert_allclose(solution, np.linalg.solve(used, vector[..., None])[..., 0], 1e-7, 1e-9)
 
 
-@pytest.mark.parametrize("count", [3, 600])
-def test_a_system_that_is_not_a_number_costs_no_other(count):
+def test_a_system_that_is_not_a_number_costs_no_other(each_method):
+    count = 5
     matrices = torch.eye(4).repeat(count, 1, 1)
     matrices[1] = torch.nan
     solution, indefinite = linear.solve(matrices, matrices, torch.ones(count, 4))

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-# LAPACK takes matrices one by one. From this many, and up to this size, it is faster to eliminate
-# in all of them together.
-_MANY, _SMALL = 512, 24
+# These solve a batch in one call. MPS solves triangular systems one matrix at a time. The
+# choice never depends on the batch's size: a fit's rounding mustn't depend on its neighbours.
+_DEVICES_WITH_A_LIBRARY = ("cpu", "cuda")
 
 
 def _by_cholesky(preferred: Tensor, fallback: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
@@ -41,9 +41,6 @@ def solve(preferred: Tensor, fallback: Tensor, vector: Tensor) -> tuple[Tensor, 
 
     The matrices are (P, D, D), and the vector and the solution (P, D).
     """
-    (count, size), device = vector.shape, vector.device.type
-    # CUDA has batched routines of its own. MPS solves triangular systems one matrix at a time.
-    library = device == "cuda" or (device == "cpu" and (count < _MANY or size > _SMALL))
-    method = _by_cholesky if library else _by_elimination
+    method = _by_cholesky if vector.device.type in _DEVICES_WITH_A_LIBRARY else _by_elimination
     solution, indefinite = method(preferred, fallback, vector)
     return solution.nan_to_num(0.0, 0.0, 0.0), indefinite
