@@ -36,7 +36,7 @@ def pins(objective: Objective, problems: Problems) -> Tensor:
 def close_up(objective: Objective, problems: Problems, data: Points) -> Points:
     """Summarise each problem's series, keeping the observations near its locations exact."""
     device, exact, runs = data.x.device, tuning.EXACT_NEIGHBOURS, tuning.CLOSE_UP_RUNS
-    edges, size = bin_edges(data, runs), (data.w > 0).sum(-1)
+    edges, size = bin_edges(data, runs, tuning.rim_runs(objective.space.k)), (data.w > 0).sum(-1)
     grades = torch.arange(1, tuning.GRADED_RUNS + 1, device=device, dtype=data.x.dtype)
     reach = (_RUNS_TO_GRADE * size.to(grades.dtype) / runs / exact).clamp_min(2)
     graded = floored(exact * reach[:, None] ** (grades / tuning.GRADED_RUNS))

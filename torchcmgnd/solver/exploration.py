@@ -48,12 +48,17 @@ def climb_briefly(
     return ascend(objective, problems, points, climb, max_iter, excess=excess).problems
 
 
+def unconstrained(objective: Objective, k: int) -> Objective:
+    """Return the objective of ``k`` components with nothing tied, for the same series."""
+    space = objective.space
+    model = IndexMap.build(None, k, space.table)
+    constants = space.tensor(space.table.to_theta(model.values), space.fixed.dtype)
+    return objective.on(Space([model], constants.expand(space.n_series, 1, -1, -1)))
+
+
 def _scout(objective: Objective, starts: Tensor, coarse: Points, max_iter: int) -> Tensor:
     """Fit the unconstrained model, and return its optimum as (series, 1, R, K)."""
-    space = objective.space
-    model = IndexMap.build(None, space.k, space.table)
-    constants = space.tensor(space.table.to_theta(model.values), starts.dtype)
-    free = objective.on(Space([model], constants.expand(len(starts), 1, *space.shape)))
+    free = unconstrained(objective, objective.space.k)
     problems = climb_briefly(free, as_problems(free, 0, starts), coarse, max_iter)
     return problems.theta[winners(problems.series, free.assess(problems, coarse)), None]
 

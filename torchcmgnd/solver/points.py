@@ -13,6 +13,7 @@ _RUNS_PER_GAP = 12  # one edge in this many goes to a wide gap, so that clusters
 _RUNS_PER_TAIL_RUN = 8  # and one in this many to each tail
 # Half the width that rounds the cusp at a lone observation: some ulps of a standardised value.
 _LEAST_WIDTH = {torch.float32: 1e-6, torch.float64: 1e-15}
+_LEAST_REACH = 4  # observations, over which a spacing is measured
 _LARGEST_SINGLE = 1e9  # its fourth power is still finite in float32
 _TINY = {torch.float32: 1e-30, torch.float64: 1e-200}
 
@@ -55,8 +56,29 @@ def widest_gaps(data: Points, count: int) -> Tensor:
     return pad(score, (0, count)).topk(count).indices + 1
 
 
-def bin_edges(data: Points, runs: int) -> Tensor:
-    """Cut each row into ``runs`` runs, short in the tails; returns ``runs - 1`` first indices."""
+def _transitions(data: Points, runs: int, count: int) -> Tensor:
+    """Index of the places where the spacing changes most, over about half of one of ``runs``.
+
+    A run across the rim of a narrow cluster stands badly for either side.
+    """
+    size, position = (
+        (data.w > 0).sum(-1, keepdim=True),
+        torch.arange(data.x.shape[1], device=data.x.device),
+    )
+    reach = (size // (2 * runs)).clamp_min(_LEAST_REACH)
+    before = data.x - data.x.gather(1, (position - reach).clamp_min(0))
+    after = data.x.gather(1, (position + reach).minimum(size - 1)) - data.x
+    eligible = (position >= reach) & (position + reach < size) & (position % (reach // 2) == 0)
+    change = torch.where(eligible, (after / before).log().abs(), 0.0).nan_to_num(0.0, 0.0)
+    best = pad(change, (0, count)).topk(count)
+    return best.indices * (best.values > 0)
+
+
+def bin_edges(data: Points, runs: int, extra: int = 0) -> Tensor:
+    """Cut each row into ``runs`` runs, short in the tails, and ``extra`` more at clusters' rims.
+
+    Returns the first index of each run but the first.
+    """
     size, x = (data.w > 0).sum(-1, keepdim=True), data.x
     n_gaps, n_tail = runs // _RUNS_PER_GAP, runs // _RUNS_PER_TAIL_RUN
     n_bulk = runs - 1 - n_gaps - 2 * n_tail
@@ -67,7 +89,9 @@ def bin_edges(data: Points, runs: int) -> Tensor:
     floor = torch.arange(1, n_tail + 1, device=x.device)
     left = floored(bulk[:, :1] ** power).maximum(floor)
     right = size - floored((size - bulk[:, -1:]) ** power).maximum(floor)
-    return torch.cat([left, bulk, right, widest_gaps(data, n_gaps)], -1).clamp_min(0).minimum(size)
+    rims = [_transitions(data, runs, extra)] if extra else []
+    edges = torch.cat([left, bulk, right, widest_gaps(data, n_gaps), *rims], -1)
+    return edges.clamp_min(0).minimum(size)
 
 
 def summarize(data: Points, edges: Tensor) -> Points:
@@ -104,7 +128,7 @@ def summarize(data: Points, edges: Tensor) -> Points:
     )
 
 
-def summary(data: Points, runs: int, dtype: torch.dtype) -> Points:
-    """Summarise each row by ``2 * runs`` points."""
+def summary(data: Points, runs: int, dtype: torch.dtype, extra: int = 0) -> Points:
+    """Summarise each row by two points for each run of `bin_edges`."""
     data = data.to(dtype)
-    return summarize(data, bin_edges(data, runs))
+    return summarize(data, bin_edges(data, runs, extra))

@@ -8,16 +8,17 @@ from . import tuning
 from .objective import Assessment
 
 
-def ranking(pair: Tensor, assessment: Assessment) -> Tensor:
-    """Order by pair, then sound before collapsed before failed, then by falling value."""
-    order = assessment.value.argsort(descending=True, stable=True)
-    key = 2 * (2 * pair + ~assessment.value.isfinite()) + assessment.collapsed
+def ranking(pair: Tensor, assessment: Assessment, demoted: Tensor | None = None) -> Tensor:
+    """Order by pair, then sound, demoted, collapsed and failed ones, then by falling value."""
+    order, key = assessment.value.argsort(descending=True, stable=True), pair
+    for flaw in (~assessment.value.isfinite(), assessment.collapsed, demoted):
+        key = key if flaw is None else 2 * key + flaw
     return order[key[order].argsort(stable=True)]
 
 
-def winners(pair: Tensor, assessment: Assessment) -> Tensor:
+def winners(pair: Tensor, assessment: Assessment, demoted: Tensor | None = None) -> Tensor:
     """Index of each pair's best candidate, in the order of the pairs."""
-    order = ranking(pair, assessment)
+    order = ranking(pair, assessment, demoted)
     ordered = pair[order]
     return order[ordered.diff(prepend=ordered[:1] - 1) > 0]
 

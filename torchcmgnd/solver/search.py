@@ -13,6 +13,7 @@ from .objective import Objective
 from .points import Points, summary
 from .problems import Problems
 from .ranking import finalists
+from .rearrangement import rearranged
 from .solution import Solution
 from .tuning import Climb, Shortlist
 
@@ -30,7 +31,7 @@ class Search:
         self.tol, self.max_iter, self.precision = tol, max_iter, precision
         coarse_runs = tuning.COARSE_RUNS_PER_COMPONENT * max(2, self.space.k)
         self.coarse = summary(data, coarse_runs, precision)
-        self.fine = summary(data, tuning.FINE_RUNS, precision)
+        self.fine = summary(data, tuning.FINE_RUNS, precision, tuning.rim_runs(self.space.k))
         self.error = (data.w.sum(-1) / tuning.SAMPLE_OF_UNIT_MARGIN).clamp_min(1).to(precision)
         self.ascend = partial(ascend, objective, max_iter=max_iter)
 
@@ -41,19 +42,38 @@ class Search:
 
         ``init`` replaces the starts unless any are asked for.
         """
-        objective, seeds = self.objective, []
-        if init is None or n_starts:
-            starts = starting_problems(objective, self.coarse, n_starts, seed, self.max_iter)
-            ends = climb_briefly(objective, starts, self.coarse, self.max_iter)
-            seeds.append(ends.take(self._finalists(ends, self.coarse, tuning.AFTER_EXPLORING)))
         given = [problems for problems in (init, floor) if problems is not None]
-        seeds += [problems.at(problems.theta.to(self.precision)) for problems in given]
-        solution = self._finish(self._refine(Problems.join(*seeds)))
-        if init is None:
+        seeds = [problems.at(problems.theta.to(self.precision)) for problems in given]
+        starts = None
+        if init is None or n_starts:
+            starts = self._starts(n_starts, seed)
+            optima = self._refine(self._explore(starts).join(*seeds))
+            optima = self._rearrange(optima)
+        else:
+            optima = self._refine(Problems.join(*seeds))
+        solution = self._finish(optima)
+        if starts is not None:
             solution = self._rescue(solution, starts)
+        solution = self._widen(solution, seed)
         for problems in given:
             solution = self._at_least(solution, problems)
         return self._respect_nesting(solution)
+
+    def _starts(self, n_starts: int | None, seed: int) -> Problems:
+        return starting_problems(self.objective, self.coarse, n_starts, seed, self.max_iter)
+
+    def _explore(self, starts: Problems) -> Problems:
+        """Climb from every start on the coarse summary, and keep the best few."""
+        ends = climb_briefly(self.objective, starts, self.coarse, self.max_iter)
+        return ends.take(self._finalists(ends, self.coarse, tuning.AFTER_EXPLORING))
+
+    def _rearrange(self, optima: Problems) -> Problems:
+        """Add the optima that moving a component to where the fit is worst leads to."""
+        moved = rearranged(self.objective, optima, self.fine, self.max_iter)
+        if moved is None:
+            return optima
+        optima = optima.join(self._refine(moved))
+        return optima.take(self._finalists(optima, self.fine, tuning.AFTER_FINE_CUSPS))
 
     def _refine(self, problems: Problems) -> Problems:
         """Climb on the fine summary, and move locations across the cusps that it resolves."""
@@ -102,8 +122,7 @@ class Search:
 
     def _rescue(self, solution: Solution, starts: Problems) -> Solution:
         """Where every finalist collapsed, start again with short steps on the exact data."""
-        collapsed = solution.assessment.collapsed[self.space.pair(starts)]
-        problems = starts.take(collapsed.nonzero()[:, 0])
+        problems = self._where_collapsed(solution, starts)
         if problems.size == 0:
             return solution
         problems = problems.take(self._finalists(problems, self.coarse, tuning.TO_RESCUE))
@@ -114,7 +133,34 @@ class Search:
         again = self._on_data(
             self._exact(moved), careful._replace(damping=tuning.EXPLORING_DAMPING)
         )
-        return solution.best(self.space, self._assessed(ascent), self._assessed(again))
+        return solution.best(
+            self.space, *(self._only_optima(self._assessed(a)) for a in (ascent, again))
+        )
+
+    def _widen(self, solution: Solution, seed: int) -> Solution:
+        """Before reporting a collapse, search again from many more starts."""
+        if not solution.unsound.any():
+            return solution
+        starts = self._where_collapsed(solution, self._starts(tuning.RESCUE_STARTS, seed))
+        found = self._only_optima(self._finish(self._refine(self._explore(starts))))
+        return self._rescue(solution.best(self.space, found), starts)
+
+    def _only_optima(self, solution: Solution) -> Solution:
+        """Demote whatever stopped short: beside a collapse, it may merely be on the way there.
+
+        An atom in the data is no accident of sampling, and plain maximum likelihood doesn't hide
+        it behind a lower optimum: there the brink of the collapse keeps its rank.
+        """
+        demoted = ~solution.converged
+        if not self.objective.penalties.shape:
+            w = self.data.w
+            has_atom = w.amax(-1) > tuning.ATOM * w.sum(-1) / (w > 0).sum(-1)
+            demoted &= ~(solution.blocked & has_atom[solution.problems.series])
+        return solution._replace(demoted=demoted)
+
+    def _where_collapsed(self, solution: Solution, problems: Problems) -> Problems:
+        collapsed = solution.unsound[self.space.pair(problems)]
+        return problems.take(collapsed.nonzero()[:, 0])
 
     def _respect_nesting(self, solution: Solution) -> Solution:
         """Restart any model that ended below one of its special cases, from that case's optimum."""
@@ -146,9 +192,9 @@ class Search:
         if len(index) == 0:
             return solution
         climbed = self._assessed(self._on_data(floor.take(index), Climb(self.tol, guarded=True)))
-        if self.objective.penalties.shape:
-            # Only plain maximum likelihood puts the brink of a collapse above a sound optimum.
-            climbed.assessment.core.masked_fill_(climbed.blocked, 0)
+        if not self.objective.penalties.shape:
+            # Plain maximum likelihood keeps nesting, even if that leaves it on a collapse's brink.
+            climbed = climbed._replace(demoted=torch.zeros_like(climbed.demoted))
         return solution.best(self.space, climbed)
 
     def _finalists(
@@ -174,4 +220,6 @@ class Search:
 
     def _assessed(self, ascent: Ascent) -> Solution:
         assessment = self.objective.assess(ascent.problems, self.data)
-        return Solution(ascent.problems, ascent.converged, ascent.blocked, assessment)
+        return Solution(
+            ascent.problems, ascent.converged, ascent.blocked, ascent.blocked, assessment
+        )

@@ -18,9 +18,12 @@ def stacked(starts: Iterator[Tensor], count: int) -> Tensor:
     return torch.stack(list(islice(starts, count)), 1)
 
 
-def as_problems(objective: Objective, model: int, starts: Tensor) -> Problems:
-    """Project ``starts`` of shape (series, C, R, K) on one model."""
-    series = torch.arange(len(starts), device=starts.device).repeat_interleave(starts.shape[1])
+def as_problems(
+    objective: Objective, model: int, starts: Tensor, series: Tensor | None = None
+) -> Problems:
+    """Project ``starts`` (S, C, R, K) on one model. They are for ``series`` (S,), or for all."""
+    series = torch.arange(len(starts), device=starts.device) if series is None else series
+    series = series.repeat_interleave(starts.shape[1])
     problems = Problems.new(starts.flatten(0, 1), series, torch.full_like(series, model))
     return objective.space.project(problems)
 
@@ -32,13 +35,20 @@ def orders_for(objective: Objective, model: int) -> np.ndarray:
     return placements(objective.space.models[model])
 
 
-def placed(objective: Objective, model: int, starts: Tensor, points: Points, keep: int) -> Problems:
+def placed(
+    objective: Objective,
+    model: int,
+    starts: Tensor,
+    points: Points,
+    keep: int,
+    series: Tensor | None = None,
+) -> Problems:
     """Try every order of each start's components, and keep the ``keep`` likeliest."""
     orders = orders_for(objective, model)
     ways = len(orders)
     if ways > 1:
         starts = starts[..., objective.space.tensor(orders)].movedim(3, 2).flatten(1, 2)
-    problems = as_problems(objective, model, starts)
+    problems = as_problems(objective, model, starts, series)
     if ways > keep:
         trials = problems.theta.view(-1, ways, *objective.space.shape)
         best = objective.values(trials, problems.series[::ways], points).topk(keep).indices

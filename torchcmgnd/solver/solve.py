@@ -56,7 +56,9 @@ def _by_ecm(
         objective, Problems.join(*seeds), data, settings.tol, settings.max_iter
     )
     blocked = torch.zeros_like(converged)
-    return Solution(problems, converged, blocked, objective.assess(problems, data)).best(space)
+    return Solution(problems, converged, blocked, blocked, objective.assess(problems, data)).best(
+        space
+    )
 
 
 def solve(

@@ -86,6 +86,29 @@ def _at_tails(family: Family, tails: np.ndarray) -> np.ndarray:
     return np.array([np.interp(tails, (LIGHT, TYPICAL, HEAVY), curve) for curve in curves])
 
 
+def _stacked(log_weights: Tensor, median: Tensor, width: Tensor, at_tails: Tensor) -> Tensor:
+    """Return theta (..., R, K) for components with these medians, widths and tails."""
+    log_width, offset, *shapes = at_tails
+    rows = log_weights, median - offset * width, width.log() - log_width, *shapes
+    return torch.stack(torch.broadcast_tensors(*rows), -2)
+
+
+def typical_components(
+    family: Family, log_weights: Tensor, median: Tensor, width: Tensor
+) -> Tensor:
+    """Return theta (..., R, K) for components of the typical shapes."""
+    at_tails = median.new_tensor(_at_tails(family, np.array([TYPICAL])))
+    return _stacked(log_weights, median, width, at_tails)
+
+
+def widths_of(family: Family, theta: Tensor) -> Tensor:
+    """Return the rough width (..., K) of each component, from the nearest of the start shapes."""
+    standard = _standard(family)
+    known = theta.new_tensor(np.vstack([standard.log_width, standard.shapes]))
+    nearest = (theta[..., FIRST_SHAPE:, :, None] - known[1:, None]).abs().sum(-3).argmin(-1)
+    return (theta[..., SCALE, :] + known[0][nearest]).exp()
+
+
 def default_count(model: IndexMap) -> int:
     """Give more starts to models with more freedom, which have more optima."""
     if model.n_components == 1:
@@ -113,11 +136,8 @@ class Starts:
         return uploaded(arrays, self.x.dtype, self.x.device)
 
     def _theta(self, weights: Tensor, median: Tensor, width: Tensor, at_tails: Tensor) -> Tensor:
-        """Return theta (series, R, K) for components with these medians, widths and tails."""
-        log_width, offset, *shapes = at_tails
-        loc = median.expand(len(self.x), -1) - offset * width
-        rows = weights.log().log_softmax(-1), loc, width.log() - log_width, *shapes
-        return torch.stack(torch.broadcast_tensors(*rows), -2)
+        median = median.expand(len(self.x), -1)
+        return _stacked(weights.log().log_softmax(-1), median, width, at_tails)
 
     def _quantiles(self, levels: Tensor) -> Tensor:
         return self.x.gather(1, positions(self.w, levels).clamp_max(self.x.shape[1] - 1))

@@ -30,6 +30,12 @@ FINE_RUNS = 160  # enough to rank optima to about 0.5
 CLOSE_UP_RUNS = 48  # beside the exact observations around each location
 SAMPLE_OF_UNIT_MARGIN = 4000  # a summary's error, and so each margin, grows with a larger sample
 
+
+def rim_runs(k: int) -> int:
+    """Further runs for the rims of narrow clusters. Two components can be ranked without them."""
+    return 0 if k <= 2 else 20 * k
+
+
 # Starts. More freedom gives more optima, and a scale and a shape can stand in for each other.
 STARTS_OF_ONE_COMPONENT = 2
 STARTS_WITH_OWN_LOCATIONS, MORE_WITH_OWN_SCALES_AND_SHAPES = 8, 10
@@ -62,6 +68,36 @@ CUSPS_ON_THE_FINE_SUMMARY = (range(-12, 13, 2), range(-1, 2))  # a wide look, th
 BESIDE_FINE_CUSPS = Climb(ROUGH_TOL, max_steps=3)
 AFTER_FINE_CUSPS = Shortlist(size=2, margin=0.5)
 
+
+# Rearranging, on the fine summary, where an optimum visibly misses some data.
+class Split(NamedTuple):
+    """How a component becomes two."""
+
+    apart: float  # each moves this many widths from the centre
+    log_ratio: float  # of their scales
+    log_narrowing: float  # of both
+
+
+MISFIT_SPANS = ((3, 4, 6, 8), (12, 16, 24, 32), (48, 64, 96, 128))  # in points: three sizes of bump
+HEAVIEST_VALUE = 2.0  # in usual weights: the most that one distinct value counts towards a bump
+LEAST_EXPECTED = 1e-6  # observations, under a logarithm
+STEPS_AFTER_A_DROP = 10  # enough for the neighbours to close the gap
+DROPS_KEPT = 2
+NEW_WEIGHT = (0.01, 0.5)
+WIDTH_PER_LENGTH = 0.25  # that of a uniform bump
+SPLITS = (Split(1.0, 0.0, -0.7), Split(0.0, 2.0, 0.0))  # side by side, and one inside the other
+WORTH_A_MOVE = 0.5  # the summary's own error
+CORE_OF_A_CLUSTER = 10.0  # a move is after a cluster that was missed, not a few points that bunch
+
+
+def visible_misfit(k: int) -> float:
+    """The gain of one interval that calls for a move. A right model leaves about 4 to 8.
+
+    With more components more optima lie close together, and from four on a move is always tried.
+    """
+    return {2: 10.0, 3: 6.0}.get(k, 0.0)
+
+
 # Finishing, on a close-up around the locations and then on the data.
 EXACT_NEIGHBOURS = 24  # observations kept as they are on either side of a location
 GRADED_RUNS = 8  # runs of growing length beyond those
@@ -81,7 +117,9 @@ SOLID_CORE = 50.0  # a core of this many observations won't collapse on finer po
 # Rescuing, on the data, where every finalist collapsed: short steps that stay in a start's basin.
 TO_RESCUE = Shortlist(size=4, margin=float("inf"))
 RESCUE_SWEEPS = 4
+RESCUE_STARTS = 64  # if that fails too: a sound optimum beside a collapse can have a small basin
 RESCUE_DAMPING = 1.0
+ATOM = 10.0  # a value with this many times the usual weight: too many repeats for chance
 CUSPS_ON_THE_DATA = range(-8, 9)
 
 # A climb that stalled short of an optimum is freed by conditional steps, and goes on.
