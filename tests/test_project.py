@@ -12,7 +12,7 @@ from torchcmgnd.example import simulated_prices
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"status", "checks", "torch_modes"},
+    {"status", "checks", "torch_modes", "fusion"},
     {"distributions"},
     {"model", "example"},
     {"solver"},

@@ -8,20 +8,23 @@ Axes: P problems, R rows of the parameter table, K components, N observations, a
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..fusion import fusable, fusing
 from .autodiff import grad
 from .family import Family
-from .parameters import FIRST_SHAPE, LOC, SCALE, WEIGHT, ParameterTable, has_cusp
+from .parameters import FIRST_SHAPE, LOC, SCALE, WEIGHT, Components, ParameterTable, has_cusp
 from .penalties import Penalties
 from .q_function import constant_term, data_term, e_step
 
 # Up to this far above a cusp in shape, the curvature in the location has no finite variance.
 _ROUGH_CURVATURE = 0.5
 _TINY = 1e-30  # stands in for zero under a division, in float32 too
+_MOST_FUSED_PRODUCTS = 12  # scores; for more, a matrix product is faster even unfused
 
 
 class Derivatives(NamedTuple):
@@ -57,6 +60,25 @@ class Terms(NamedTuple):
         return Terms(self.value[rows], self.slope[rows], curvature)
 
 
+class ObservationSums(NamedTuple):
+    """The log-likelihood's derivatives over some of the points. Those of separate pieces add up."""
+
+    value: Tensor  # (P,)
+    gradient: Tensor  # (P, D)
+    outer: Tensor  # (P, D, D)
+    blocks: Tensor  # (P, K, R, R) each component's part of the Hessian plus `outer`; or (P, 0)
+
+    def plus(self, other: "ObservationSums") -> "ObservationSums":
+        return ObservationSums(*map(torch.add, self, other))
+
+    def derivatives(self) -> Derivatives:
+        """Without blocks, the excess is left at its expectation of zero."""
+        excess = torch.zeros_like(self.outer)
+        if self.blocks.numel():
+            add_blocks(excess, self.blocks, sign=-1.0)
+        return Derivatives(self.value, self.gradient, self.outer, excess)
+
+
 class _Input(NamedTuple):
     """One argument of `data_term`, and how it depends on its coordinate of theta."""
 
@@ -67,33 +89,32 @@ class _Input(NamedTuple):
 
 
 def _data_free(
-    term: Callable[[Tensor], Tensor], table: ParameterTable, theta: Tensor, curved: bool
+    term: Callable[[Components], Tensor], table: ParameterTable, theta: Tensor, curved: bool
 ) -> Terms:
     """Differentiate a term of each component that is linear in all of theta but the shapes."""
-    leaf = theta.detach().requires_grad_()
-    value = term(leaf)
+    leaf = theta.detach().transpose(0, 1).contiguous().requires_grad_()  # whole rows vectorise
+    value = term(table.components(leaf, axis=0))
     (slope,) = grad(value, [leaf], again=curved)
     curvature = None
     if curved:
         curvature = theta.new_zeros(len(theta), theta.shape[-1], len(table), len(table))
         for row in table.free_shapes:
-            curvature[:, :, row] = grad(slope[:, row], [leaf])[0].mT
-    return Terms(value.detach(), slope.detach(), curvature)
+            curvature[:, :, row] = grad(slope[row], [leaf])[0].movedim(0, -1)
+    return Terms(value.detach(), slope.detach().transpose(0, 1), curvature)
 
 
 def constant_terms(family: Family, table: ParameterTable, theta: Tensor, exact: bool) -> Terms:
-    """Differentiate Q's constant term."""
+    """Differentiate Q's constant term, and twice if the Hessian is to be ``exact``."""
 
-    def constant(leaf: Tensor) -> Tensor:
-        weight, _, scale, shapes = table.components(leaf)
-        return constant_term(family, weight, scale, shapes)
+    def constant(own: Components) -> Tensor:
+        return constant_term(family, own.weight, own.scale, own.shapes)
 
     return _data_free(constant, table, theta, curved=exact)
 
 
-def _inputs(table: ParameterTable, theta: Tensor) -> list[_Input]:
+def _inputs(table: ParameterTable, components: Components) -> list[_Input]:
     """List the location, the rate ``1 / scale`` and the free shapes."""
-    _, loc, scale, shapes = table.components(theta.detach()[..., None], axis=1)
+    _, loc, scale, shapes = components
     rate, one = 1 / scale, torch.ones_like(loc)
     inputs = [_Input(LOC, loc, one, bend=0), _Input(SCALE, rate, -rate, bend=-1)]
     for row in table.free_shapes:
@@ -106,16 +127,23 @@ def _scores(
     constant: Terms, z: Tensor, inputs: Sequence[_Input], slopes: Sequence[Tensor]
 ) -> Tensor:
     """Each observation's score ``z_nk * d log(pi_k f_k(x_n)) / d theta``, as (P, R, K, N)."""
-    scores = constant.slope[..., None] * z[:, None]
+    rows = [slope * z for slope in constant.slope[..., None].unbind(1)]
     for own, slope in zip(inputs, slopes, strict=True):
-        scores[:, own.row].addcmul_(slope.detach(), own.jacobian)
-    return scores
+        rows[own.row].addcmul_(slope.detach(), own.jacobian)
+    return torch.stack(rows, 1)
+
+
+def _products(left: Tensor, right: Tensor) -> Tensor:
+    """``sum over n of left_in right_jn``. The compiler can fuse a sum, but no matrix product."""
+    if fusing() and left.shape[-2] <= _MOST_FUSED_PRODUCTS:
+        return (left[..., None, :] * right[..., None, :, :]).sum(-1)
+    return left @ right.mT
 
 
 def _second_moments(weighted: Tensor, scores: Tensor, z: Tensor) -> Tensor:
     """``sum over n of w_n z_nk s_nk s_nk'`` for each component's own scores, as (P, K, R, R)."""
     own = scores / z[:, None].clamp_min(_TINY)
-    return weighted.transpose(1, 2) @ own.permute(0, 2, 3, 1)
+    return _products(weighted.transpose(1, 2), own.transpose(1, 2))
 
 
 def _hessian_of_q(
@@ -123,19 +151,25 @@ def _hessian_of_q(
 ) -> Tensor:
     """``sum over n of w_n z_nk d2 log(pi_k f_k(x_n)) / d theta2``, as (P, K, R, R)."""
     assert constant.curvature is not None
-    count = gradient[:, WEIGHT]
+    count, rows = gradient[:, WEIGHT], range(gradient.shape[1])
     from_data = gradient - count[:, None] * constant.slope
-    hessian = count[..., None, None] * constant.curvature
+    entries = [[torch.zeros_like(count)] * len(rows) for _ in rows]
     for i, (first, slope) in enumerate(zip(inputs, slopes, strict=True)):
         rest = inputs[i:]
         for second, curve in zip(rest, grad(slope, [own.leaf for own in rest], w), strict=True):
             entry = (curve * first.jacobian * second.jacobian)[..., 0]
-            hessian[..., first.row, second.row] += entry
-            if second is not first:
-                hessian[..., second.row, first.row] += entry
-        if first.bend:
-            hessian[..., first.row, first.row] += first.bend * from_data[:, first.row]
-    return hessian
+            if second is first:
+                entry = entry + first.bend * from_data[:, first.row]
+            entries[first.row][second.row] = entries[second.row][first.row] = entry
+    of_data = torch.stack([torch.stack(row, -1) for row in entries], -2)
+    return count[..., None, None] * constant.curvature + of_data
+
+
+def _without_rough_curvature(blocks: Tensor, family: Family, components: Components) -> Tensor:
+    """Near a cusp the expectation of the location's own entry, zero, stands in for it."""
+    is_loc = torch.arange(blocks.shape[-1], device=blocks.device) == LOC
+    rough = has_cusp(family, components, _ROUGH_CURVATURE)[..., None]
+    return blocks.masked_fill(rough & is_loc & is_loc[:, None], 0.0)
 
 
 def add_blocks(matrix: Tensor, blocks: Tensor, sign: float = 1.0) -> None:
@@ -144,6 +178,7 @@ def add_blocks(matrix: Tensor, blocks: Tensor, sign: float = 1.0) -> None:
     matrix.view(p, r, k, r, k).diagonal(0, 2, 4).add_(blocks.permute(0, 2, 3, 1), alpha=sign)
 
 
+@fusable(theta="P", constant="P", x="PN", w="PN", width="PN")
 def observation_sums(
     family: Family,
     table: ParameterTable,
@@ -152,15 +187,15 @@ def observation_sums(
     x: Tensor,
     w: Tensor,
     width: Tensor | None,
-    exact: bool,
-) -> Derivatives:
+) -> ObservationSums:
     """Sum the log-likelihood's derivatives over weighted points, each (P, N).
 
-    Unless it is to be ``exact``, the excess is left at its expectation of zero.
+    The Hessian's blocks are taken only if ``constant`` has its curvature.
     """
-    (p, r, k), n = theta.shape, x.shape[-1]
+    (p, _, k), n, exact = theta.shape, x.shape[-1], constant.curvature is not None
     x, w, width = x[:, None], w[:, None], None if width is None else width[:, None]
-    inputs, components = _inputs(table, theta), table.components(theta[..., None], axis=1)
+    components = table.components(theta.detach()[..., None], axis=1)
+    inputs = _inputs(table, components)
     # With a copy of each parameter for each observation, one backward pass gives all the scores.
     copies = {own.row: own.leaf.expand(p, k, n) for own in inputs}
     shapes = [copies.get(row, t) for row, t in enumerate(components.shapes, FIRST_SHAPE)]
@@ -171,15 +206,13 @@ def observation_sums(
     scores = _scores(constant, z, inputs, slopes)
     weighted = scores * w[:, None]
     gradient = weighted.sum(-1)
-    outer = weighted.view(p, r * k, n) @ scores.view(p, r * k, n).mT
-    excess = torch.zeros_like(outer)
+    outer = _products(weighted.flatten(1, 2), scores.flatten(1, 2))
+    blocks = outer.new_zeros(p, 0)
     if exact:
         blocks = _second_moments(weighted, scores, z)
-        blocks += _hessian_of_q(constant, gradient, inputs, slopes, w.expand_as(z))
-        # Near a cusp the expectation of this entry, zero, stands in for it.
-        blocks[..., LOC, LOC] *= ~has_cusp(family, components, _ROUGH_CURVATURE)[..., 0]
-        add_blocks(excess, blocks, sign=-1.0)
-    return Derivatives((w[:, 0] * log_density).sum(-1), gradient.flatten(1), outer, excess)
+        blocks = blocks + _hessian_of_q(constant, gradient, inputs, slopes, w.expand_as(z))
+        blocks = _without_rough_curvature(blocks, family, components)
+    return ObservationSums((w[:, 0] * log_density).sum(-1), gradient.flatten(1), outer, blocks)
 
 
 def penalised(
@@ -188,12 +221,7 @@ def penalised(
     """Take the components' penalties from a log-likelihood, whose matrices are changed in place."""
     if not penalties.shape and not penalties.weight:
         return d
-    cost = _data_free(
-        lambda leaf: penalties.of_components(family, table.components(leaf)),
-        table,
-        theta,
-        curved=True,
-    )
+    cost = _data_free(partial(penalties.of_components, family), table, theta, curved=True)
     assert cost.curvature is not None
     add_blocks(d.outer, cost.curvature)
     if penalties.weight:

@@ -70,6 +70,11 @@ def q_function(
     return (w[..., None, :] * z * log_joint(family, parameters, x, width)).sum(-1)
 
 
+def exact_width(x: Tensor) -> Tensor:
+    """The width at which `distance` is what it is without one."""
+    return torch.full_like(x, 2 * _LEAST_DISTANCE[x.dtype])
+
+
 def distance(deviation: Tensor, width: Tensor | None) -> Tensor:
     """``|deviation|`` averaged over ``x +- width``, which rounds the cusp; or else exact."""
     if width is None:

@@ -1,24 +1,59 @@
-"""Cuts a panel into chunks by a memory budget, and runs them here or on an executor."""
+"""Cuts a panel into chunks by a memory budget, and runs them on threads or on an executor."""
 
 import math
-import multiprocessing
-import os
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import as_completed
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from ..data.samples import Sample
+from ..fusion import Fusion
 from ..torch_modes import autograd_enabled
+from . import threads
+from .progress import Progress
 from .runtime import Runtime, require_device
 
 _Result = TypeVar("_Result")
+
+# Every chunk pays for the same Python, however few its series. These bytes of working memory are
+# about the work that this overhead equals, and the work beyond which it no longer matters.
+_OVERHEAD, _LARGE = 24 * 2**20, 160 * 2**20
 _TASKS = 16  # an executor gets about this many chunks at least, to keep its workers busy
+_FEWEST_FOR_A_CORE, _FEWEST_FOR_A_GPU = 4, 256  # series; a GPU is idle on fewer
+
+
+class Chunk(list[int]):
+    """Rows that are fitted together, and the bytes that they need."""
+
+    def __init__(self, rows: Iterable[int], footprint: float) -> None:
+        super().__init__(rows)
+        self.footprint = footprint
+
+
+def _most_series(count: int, footprint: float, runtime: Runtime) -> int:
+    """Say how many of ``count`` series, which need ``footprint`` bytes each, a chunk may hold.
+
+    The number of threads has no say, so that it can't change any result.
+    """
+    on_cpu, room = runtime.device.type == "cpu", runtime.memory_budget
+    if runtime.chunk_size is not None:
+        most = runtime.chunk_size
+    elif runtime.executor is not None:
+        most = max(_FEWEST_FOR_A_CORE if on_cpu else _FEWEST_FOR_A_GPU, math.ceil(count / _TASKS))
+        room = min(room, _LARGE) if on_cpu else room
+    elif on_cpu:
+        # The square root balances overhead against idle cores. A power of two shares out evenly.
+        n_chunks = 2 ** round(math.log2(max(1, count * footprint / _OVERHEAD)) / 2)
+        most, room = math.ceil(count / n_chunks), min(room // 2, _LARGE)
+    else:
+        most = count
+    return max(1, min(most, int(room / footprint)))
 
 
 def cut(
@@ -28,52 +63,99 @@ def cut(
     runtime: Runtime,
 ) -> list[list[int]]:
     """Group ``rows`` by length. ``footprint(length)`` is the bytes that one series needs."""
-    most = runtime.chunk_size or len(rows)
-    if runtime.executor is not None and runtime.chunk_size is None:
-        most = max(4, math.ceil(len(rows) / _TASKS))
     lengths = {row: int(samples[row].present.sum()) for row in rows}
-    ordered, chunks, first = sorted(rows, key=lambda row: -lengths[row]), [], 0
-    while first < len(ordered):
-        longest = lengths[ordered[first]]
-        size = max(1, min(most, int(runtime.memory_budget / footprint(longest))))
-        size = math.ceil((len(ordered) - first) / math.ceil((len(ordered) - first) / size))
+    ordered = sorted(rows, key=lambda row: -lengths[row])
+    chunks: list[list[int]] = []
+    while ordered:
+        longest = lengths[ordered[0]]
+        each = footprint(longest)
+        n_chunks = math.ceil(len(ordered) / _most_series(len(rows), each, runtime))
+        size = math.ceil(len(ordered) / n_chunks)
         # Much shorter series wait for the next chunk, or they would be mostly padding.
-        chunk = [r for r in ordered[first : first + size] if 4 * lengths[r] + 4096 >= longest]
-        chunks.append(chunk)
-        first += len(chunk)
+        own = [row for row in ordered[:size] if 4 * lengths[row] + 4096 >= longest]
+        chunks.append(Chunk(own, len(own) * each))
+        del ordered[: len(own)]
     return chunks
 
 
-def _run(caller: int, work: Callable[..., _Result], device: torch.device, *task: Any) -> _Result:
-    require_device(device)
-    threads = torch.get_num_threads()
-    # A pool's workers already fill the cores, and OpenMP's threads hang in a forked one.
-    pooled = os.getpid() != caller and multiprocessing.parent_process() is not None and threads > 1
-    if pooled:
-        torch.set_num_threads(1)
-    try:
+class _Task(NamedTuple):
+    """One chunk's work, as it is sent to a worker."""
+
+    work: Callable[..., Any]
+    samples: list[Sample]
+    extra: Any
+    device: torch.device
+    compile: bool
+    shares_threads: bool  # whether torch may spread each operation over its threads
+
+
+class _Outcome(NamedTuple):
+    result: Any
+    not_compiled: str | None  # the reason
+
+
+def _perform(task: _Task, fusion: Fusion | None = None) -> _Outcome:
+    fusion = fusion or Fusion()
+    with ExitStack() as stack:
+        if not task.shares_threads:
+            stack.enter_context(threads.alone())
+        if task.compile:
+            stack.enter_context(fusion.entered())
         with autograd_enabled(), np.errstate(all="ignore"):
-            return work(*task)
-    finally:
-        if pooled:
-            torch.set_num_threads(threads)
+            return _Outcome(task.work(task.samples, task.extra), fusion.failure)
 
 
-def _completed(tasks: list[tuple[Any, ...]], executor: Any) -> Any:
-    if executor is None:
-        yield from enumerate(_run(*task) for task in tasks)
-        return
+def _perform_in_a_worker(task: _Task) -> _Outcome:
+    try:
+        require_device(task.device)
+        return _perform(task)
+    except (RuntimeError, ValueError) as error:
+        if not any(words in str(error) for words in ("fork-based", "forked subprocess")):
+            raise
+        raise RuntimeError(
+            "torch cannot run in a forked process once it has seen a GPU. Start the pool with "
+            "spawn: ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))"
+        ) from error
+
+
+def _on_executor(tasks: list[_Task], executor: Any) -> Iterator[tuple[int, _Outcome]]:
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     pending = {}
     try:
         for number, task in enumerate(tasks):
-            pending[executor.submit(_run, *task)] = number
+            pending[executor.submit(_perform_in_a_worker, task)] = number
         for future in as_completed(pending):
             yield pending.pop(future), future.result()
     finally:
         for future in pending:
             future.cancel()
+
+
+def _here(tasks: list[_Task], n_threads: int, fusion: Fusion) -> Iterator[tuple[int, _Outcome]]:
+    jobs = [partial(_perform, task, fusion) for task in tasks]
+    if n_threads > 1:
+        yield from threads.side_by_side(jobs, n_threads)
+    else:
+        yield from enumerate(job() for job in jobs)
+
+
+def _threads_for(chunks: list[list[int]], runtime: Runtime) -> int:
+    """Run as many chunks at once as torch has threads, and as the budget holds."""
+    if runtime.device.type != "cpu" or not chunks:
+        return 1
+    largest = max(getattr(chunk, "footprint", math.inf) for chunk in chunks)
+    return max(1, min(threads.allowed(), len(chunks), int(runtime.memory_budget / largest)))
+
+
+def _shares_threads(chunks: list[list[int]], runtime: Runtime) -> bool:
+    """Leave the threads to torch only for large work that can't be cut, such as one long series."""
+    if runtime.executor is not None:
+        return False  # its workers fill the cores, and OpenMP's threads hang in a forked one
+    if runtime.device.type != "cpu":
+        return True
+    uncut = len(chunks) == 1 and getattr(chunks[0], "footprint", math.inf) > 2 * _OVERHEAD
+    return uncut and not runtime.compile
 
 
 def run(
@@ -84,22 +166,27 @@ def run(
     runtime: Runtime,
 ) -> Iterator[tuple[list[int], _Result]]:
     """Yield each chunk with ``work(its samples, extra(chunk))``, in the order they finish."""
+    how = runtime.device, runtime.compile, _shares_threads(chunks, runtime)
     tasks = [
-        (
-            os.getpid(),
-            work,
-            runtime.device,
-            [replace(samples[r], index=None) for r in rows],
-            extra(rows),
-        )
+        _Task(work, [replace(samples[row], index=None) for row in rows], extra(rows), *how)
         for rows in chunks
     ]
-    with closing(_completed(tasks, runtime.executor)) as results:
-        if runtime.progress is False or (runtime.progress is None and len(chunks) < 2):
-            yield from ((chunks[number], result) for number, result in results)
-            return
-        total, delay = sum(map(len, chunks)), 0 if runtime.progress else 2
-        with tqdm(total=total, unit=" series", desc="fitting", delay=delay) as bar:
-            for number, result in results:
-                bar.update(len(chunks[number]))
-                yield chunks[number], result
+    not_compiled = None
+    with closing(Progress(chunks, runtime)) as progress:
+        outcomes: Any
+        if runtime.executor is None:
+            outcomes = _here(tasks, _threads_for(chunks, runtime), Fusion(progress.compiling))
+        else:
+            outcomes = _on_executor(tasks, runtime.executor)
+        with closing(outcomes):
+            for number, outcome in outcomes:
+                not_compiled = not_compiled or outcome.not_compiled
+                progress.advance(len(chunks[number]))
+                yield chunks[number], outcome.result
+    if not_compiled:
+        warnings.warn(
+            f"compile=True could not compile, so the fit ran eagerly ({not_compiled}). It needs a "
+            "C++ compiler, and a family that doesn't branch on its values in Python.",
+            RuntimeWarning,
+            stacklevel=2,
+        )

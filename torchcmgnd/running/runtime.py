@@ -7,7 +7,7 @@ import torch
 
 from ..checks import non_negative, whole
 
-_CPU_BUDGET, _ACCELERATOR_BUDGET = 2**28, 2**31  # bytes of working memory
+_CPU_BUDGET, _ACCELERATOR_BUDGET = 2**30, 2**31  # bytes for all the chunks that run at once
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
@@ -36,6 +36,7 @@ class Runtime:
     progress: bool | None = False
     chunk_size: int | None = None
     memory_budget: int = _CPU_BUDGET
+    compile: bool = False
 
     @classmethod
     def of(
@@ -47,6 +48,7 @@ class Runtime:
         progress: bool | None = None,
         chunk_size: int | None = None,
         memory_budget: int | None = None,
+        compile: bool = False,
     ) -> "Runtime":
         if device is None:
             device = data.device if isinstance(data, torch.Tensor) else torch.get_default_device()
@@ -61,7 +63,7 @@ class Runtime:
         chunk_size = None if chunk_size is None else whole("chunk_size", chunk_size)
         default = _CPU_BUDGET if device.type == "cpu" else _ACCELERATOR_BUDGET
         budget = default if memory_budget is None else non_negative("memory_budget", memory_budget)
-        return cls(device, dtype, executor, progress, chunk_size, int(budget))
+        return cls(device, dtype, executor, progress, chunk_size, int(budget), bool(compile))
 
     @property
     def home(self) -> torch.device:

@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import reduce
-from itertools import repeat
+from functools import partial, reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..fusion import LONGEST_SUM, fusable, fusing
 from ..model import derivatives
-from ..model.derivatives import Derivatives
+from ..model.derivatives import Derivatives, ObservationSums
 from ..model.family import Family
 from ..model.parameters import LOC, SCALE, WEIGHT
 from ..model.penalties import Penalties, log_prior_of_each
-from ..model.q_function import e_step, log_density, log_joint
+from ..model.q_function import e_step, exact_width, log_density, log_joint
 from .collapse import MIN_CORE, CoreSums, core_sums
 from .points import Points
 from .problems import Problems, Trail
@@ -63,6 +63,36 @@ class _PassSums(NamedTuple):
         return _PassSums(likelihood, q, self.core.plus(other.core))
 
 
+@fusable(theta="P", parameters="P", points="PN")
+def _pass_sums(family: Family, theta: Tensor, parameters: Tensor, points: Points) -> _PassSums:
+    """Sum what an `Assessment` needs over a row of points for each problem."""
+    joint = log_joint(family, parameters, points.x, points.width)
+    z, density = e_step(joint)
+    counts, copies = points.w[:, None] * z, None
+    if points.width is not None and points.distinct is not None:
+        # A component narrower than a summary's point can't be resting on all that is in it.
+        resolved = parameters[:, SCALE, :, None] > points.width[:, None]
+        copies = torch.where(resolved, points.distinct[:, None], 1.0)
+    log_height = joint - (theta[:, WEIGHT] - theta[:, SCALE])[..., None]
+    q = (counts * joint.clamp_min(_LEAST_LOG_JOINT)).sum(-1).sum(-1)
+    return _PassSums((points.w * density).sum(-1), q, core_sums(counts, log_height, copies))
+
+
+@fusable(trials="PC", points="PN")
+def _log_likelihoods(family: Family, trials: Tensor, points: Points) -> Tensor:
+    """Evaluate parameters (P, C, R, K) on a row of points for each problem, as (P, C)."""
+    width = None if points.width is None else points.width[:, None]
+    return (points.w[:, None] * log_density(family, trials, points.x[:, None], width)).sum(-1)
+
+
+def _piece(points: Points, rows: Tensor, columns: slice) -> Points:
+    """Take a tile. Observations pose as a summary if that saves compiling a second kernel."""
+    piece = points.take(rows, columns)
+    if fusing() and piece.width is None:
+        return piece._replace(width=exact_width(piece.x), distinct=torch.ones_like(piece.x))
+    return piece
+
+
 def _or_worst(value: Tensor) -> Tensor:
     return value.nan_to_num(-math.inf, -math.inf, -math.inf)
 
@@ -100,11 +130,16 @@ class Objective:
         """Yield runs of problems, each with its points in one or more pieces."""
         budget, length = tile_size(rows.device) // (self.space.k * copies), points.x.shape[1]
         columns = min(length, max(budget, _NARROWEST_TILE))
+        if fusing():
+            columns = min(columns, LONGEST_SUM)
         height = max(1, budget // columns)
         height = math.ceil(len(rows) / max(1, round(len(rows) / height)))
         for top in range(0, len(rows), height):
             run, starts = slice(top, top + height), range(0, length, columns)
-            yield run, map(points.take, repeat(rows[run]), (slice(s, s + columns) for s in starts))
+            yield (
+                run,
+                map(partial(_piece, points, rows[run]), (slice(s, s + columns) for s in starts)),
+            )
 
     def log_prior(self, parameters: Tensor, series: Tensor) -> Tensor:
         """Evaluate the user's prior at standardised parameters (P, ..., R, K), as (P, ...)."""
@@ -139,9 +174,9 @@ class Objective:
         runs = []
         for run, pieces in self.tiles(points, problems.series if rows is None else rows):
             own = family, table, theta[run], constant.take(run)
-            sums = (derivatives.observation_sums(*own, p.x, p.w, p.width, exact) for p in pieces)
-            runs.append(reduce(Derivatives.plus, sums))
-        total = Derivatives(*(torch.cat(parts) for parts in zip(*runs, strict=True)))
+            sums = (derivatives.observation_sums(*own, p.x, p.w, p.width) for p in pieces)
+            runs.append(reduce(ObservationSums.plus, sums))
+        total = ObservationSums(*map(torch.cat, zip(*runs, strict=True))).derivatives()
         total = derivatives.penalised(total, family, table, theta, self.penalties)
         total = derivatives.on_the_simplex(total, theta, self.space.free_weights(problems.model))
         if self.penalties.log_prior is None:
@@ -152,35 +187,20 @@ class Objective:
         self, trials: Tensor, series: Tensor, points: Points, rows: Tensor | None = None
     ) -> Tensor:
         """Evaluate C trials for each problem: ``trials`` is (P, C, R, K), and the result (P, C)."""
-        parameters, totals = self.table.to_parameters(trials), []
-        for run, pieces in self.tiles(points, series if rows is None else rows, trials.shape[1]):
-            total = trials.new_zeros(())
-            for piece in pieces:
-                width = None if piece.width is None else piece.width[:, None]
-                density = log_density(self.family, parameters[run], piece.x[:, None], width)
-                total = total + (piece.w[:, None] * density).sum(-1)
-            totals.append(total)
+        parameters, rows = self.table.to_parameters(trials), series if rows is None else rows
+        totals = [
+            reduce(torch.add, (_log_likelihoods(self.family, parameters[run], p) for p in pieces))
+            for run, pieces in self.tiles(points, rows, trials.shape[1])
+        ]
         return _or_worst(torch.cat(totals) - self.cost(trials, series))
-
-    def _pass(self, theta: Tensor, parameters: Tensor, points: Points) -> _PassSums:
-        joint = log_joint(self.family, parameters, points.x, points.width)
-        z, density = e_step(joint)
-        counts, copies = points.w[:, None] * z, None
-        if points.width is not None and points.distinct is not None:
-            # A component narrower than a summary's point can't be resting on all that is in it.
-            resolved = parameters[:, SCALE, :, None] > points.width[:, None]
-            copies = torch.where(resolved, points.distinct[:, None], 1.0)
-        log_height = joint - (theta[:, WEIGHT] - theta[:, SCALE])[..., None]
-        q = (counts * joint.clamp_min(_LEAST_LOG_JOINT)).sum((1, 2))
-        return _PassSums((points.w * density).sum(-1), q, core_sums(counts, log_height, copies))
 
     def assess(self, problems: Problems, points: Points, rows: Tensor | None = None) -> Assessment:
         """Evaluate each problem, and count the distinct observations in each component's core."""
         theta, parameters = problems.theta, self.table.to_parameters(problems.theta)
-        runs = [
-            reduce(_PassSums.plus, (self._pass(theta[run], parameters[run], p) for p in pieces))
-            for run, pieces in self.tiles(points, problems.series if rows is None else rows)
-        ]
+        runs = []
+        for run, pieces in self.tiles(points, problems.series if rows is None else rows):
+            own = self.family, theta[run], parameters[run]
+            runs.append(reduce(_PassSums.plus, (_pass_sums(*own, piece) for piece in pieces)))
         likelihood = torch.cat([sums.log_likelihood for sums in runs])
         entropy = (likelihood - torch.cat([sums.q for sums in runs])).clamp_min(0)
         core = CoreSums(*map(torch.cat, zip(*(sums.core for sums in runs), strict=True))).thinnest

@@ -70,6 +70,7 @@ def fit(
     progress: bool | None = None,
     chunk_size: int | None = None,
     memory_budget: int | None = None,
+    compile: bool = False,
 ) -> Fit:
     """Fit a constrained mixture to one series, or to many at once.
 
@@ -126,7 +127,10 @@ def fit(
     chunk_size : int, optional
         Most series in one chunk.
     memory_budget : int, optional
-        Bytes of working memory for one chunk: 256 MiB on a CPU and 2 GiB elsewhere.
+        Bytes of working memory for the chunks that run at once: 1 GiB on a CPU and 2 GiB elsewhere.
+    compile : bool, default False
+        Fuse the passes over the data with `torch.compile`, which pays on large panels. Without a
+        C++ compiler it warns, and runs as usual.
 
     Returns
     -------
@@ -175,6 +179,7 @@ def fit(
         progress=progress,
         chunk_size=chunk_size,
         memory_budget=memory_budget,
+        compile=compile,
     )
     announce(fits, stacklevel=2)
     return fits[0]
