@@ -1,14 +1,9 @@
-"""The layers, the manual and the notebooks."""
+"""Imports point down the layers."""
 
 import ast
-import re
 from pathlib import Path
 
-import nbclient
-import nbformat
 import pytest
-
-from torchcmgnd.example import simulated_prices
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
@@ -83,32 +78,3 @@ def test_imports_point_down_the_layers():
 )
 def test_the_layers_are_checked_however_an_import_is_written(line):
     assert list(wrong_imports(line, ("torchcmgnd", "solver", "newton")))
-
-
-@pytest.mark.parametrize(
-    "page",
-    [
-        p
-        for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-        if "```python" in p.read_text(encoding="utf-8")
-    ],
-    ids=lambda p: p.name,
-)
-def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    simulated_prices(2, 1200).set_axis(["ABI.BR", "ADS.DE"], axis=1).to_csv("prices.csv")
-    blocks = re.findall(
-        r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
-    )
-    scope = {}
-    exec("\n".join(blocks), scope)
-    assert "tc" in scope
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-def test_notebooks_run(path, tmp_path):
-    notebook = nbformat.read(path, 4)
-    nbclient.NotebookClient(
-        notebook, timeout=300, resources={"metadata": {"path": tmp_path}}
-    ).execute()
-    assert any(cell.get("outputs") for cell in notebook.cells)

@@ -1,0 +1,72 @@
+"""A Sphinx extension that adds the reference and the notebooks to the site.
+
+Both folders are written into ``docs/`` at the start of a build, and are not kept in git.
+"""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from reference_pages import public_members, public_modules, reference_pages
+from sphinx.application import Sphinx
+from sphinx.util import logging
+
+
+def _write(folder: Path, pages: Mapping[str, str]) -> None:
+    """Make the folder hold these pages alone. Unchanged ones are left, to spare a rebuild."""
+    for stale in set(folder.rglob("*.*")) - {folder / name for name in pages}:
+        stale.unlink()
+    for name, text in pages.items():
+        path = folder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if not path.exists() or path.read_text(encoding="utf-8") != text:
+            path.write_text(text, encoding="utf-8")
+
+
+def _generate(app: Sphinx, config: Any) -> None:
+    docs = Path(app.srcdir)
+    _write(docs / "reference", reference_pages())
+    notebooks = {
+        path.name: path.read_text(encoding="utf-8").replace("](../docs/", "](../")
+        for path in docs.parent.glob("notebooks/*.ipynb")
+    }
+    _write(docs / "notebooks", notebooks)
+
+
+def _link_to_copies(app: Sphinx, page: str, source: list[str]) -> None:
+    """The pages link to the notebooks where a clone has them."""
+    source[0] = source[0].replace("](../notebooks/", "](notebooks/")
+
+
+def _link_to_package(app: Sphinx, env: Any, node: Any, content: Any) -> Any:
+    """Let a docstring in any module name `fit` or `risk.backtest` without the package."""
+    if node.get("refdomain") != "py":
+        return None
+    target = f"torchcmgnd.{node['reftarget']}"
+    python = env.get_domain("py")
+    return python.resolve_xref(env, node["refdoc"], app.builder, "obj", target, node, content)
+
+
+def _skip_routing(app: Sphinx, what: str, name: str, *_: Any) -> bool | None:
+    """scikit-learn writes methods into every estimator, with links into its own manual."""
+    return True if re.fullmatch(r"set_\w+_request", name) else None
+
+
+def _check_reference(app: Sphinx, env: Any) -> None:
+    """Warn of a public name that the reference lacks, or that has no docstring of its own."""
+    described = env.get_domain("py").objects
+    for module in public_modules():
+        for name, member in public_members(module):
+            full = f"{module.__name__}.{name}"
+            if full not in described or not member.__doc__:
+                logging.getLogger(__name__).warning("%s is public but not documented", full)
+
+
+def setup(app: Sphinx) -> dict[str, bool]:
+    app.connect("config-inited", _generate)
+    app.connect("source-read", _link_to_copies)
+    app.connect("missing-reference", _link_to_package)
+    app.connect("autodoc-skip-member", _skip_routing)
+    app.connect("env-check-consistency", _check_reference)
+    return {"parallel_read_safe": True}
