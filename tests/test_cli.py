@@ -20,9 +20,12 @@ def prices(tmp_path, monkeypatch):
 
 def test_example(capsys):
     assert main(["--example"]) == 0
-    out = capsys.readouterr().out
-    assert "Simulated" in out
+    out, err = capsys.readouterr()
+    assert "Simulated" in out and (out + err).lower().count("simulated") == 1
     assert out.count("SIM") == 6
+    assert main(["--example", "-k", "1", "--format", "csv"]) == 0
+    out, err = capsys.readouterr()
+    assert out.startswith("series,") and err.count("simulated") == 1
 
 
 def test_outputs(prices, tmp_path, capsys, monkeypatch):

@@ -2,9 +2,11 @@
 
 import argparse
 import re
+from collections.abc import Iterable, Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..model.families import BUILT_IN
 
 
 class Parser(argparse.ArgumentParser):
@@ -22,6 +24,14 @@ def _counts(text: str) -> list[int]:
     if not re.fullmatch(r"\d+(,\d+)*", text):
         raise argparse.ArgumentTypeError(f"expected whole numbers such as 2 or 1,2,3; got {text!r}")
     return [int(k) for k in text.split(",")]
+
+
+def _levels(text: str) -> list[float]:
+    try:
+        return [float(level) for level in text.split(",")]
+    except ValueError:
+        message = f"expected probabilities such as 0.01 or 0.01,0.025; got {text!r}"
+        raise argparse.ArgumentTypeError(message) from None
 
 
 def _codes(text: str) -> list[str]:
@@ -53,6 +63,29 @@ READING: dict[str, dict[str, Any]] = {
     "na_values": {"action": "append", "metavar": "MARK", "help": "a mark for a missing value"},
     "duplicates": {"choices": ["error", "first", "last"], "help": "keep one value a day"},
 }
+MODELS = ("n_components", "constraints", "families")
+FITTING = (
+    *("ties", "nu_penalty", "weight_penalty", "n_starts", "max_iter", "seed"),
+    *("device", "dtype", "compile"),
+)
+_RISK_RUNS = ("risk", "state", "backtest")
+_ONLY_FOR_CHOOSING = ("criterion", "method", "all", "plots")
+_NEEDS = {  # a flag that would do nothing without one of some others
+    "alpha": _RISK_RUNS,
+    "window": ("backtest",),
+    "step": ("backtest",),
+    "refit": ("state",),
+}
+
+
+def given(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Return those of these arguments that were on the command line."""
+    values = {name: getattr(args, name) for name in names}
+    return {name: v for name, v in values.items() if v is not None}
+
+
+def asks_for_risk(args: argparse.Namespace) -> bool:
+    return bool(given(args, _RISK_RUNS))
 
 
 def flag(keyword: str) -> str:
@@ -70,12 +103,17 @@ def in_flags(message: str) -> str:
     )
     message = message.replace("use read_returns", "pass --returns")
     message = message.replace("use read_prices", "leave out --returns")
+    message = re.sub(r"(refit|fit again) with init=", "run with --refit", message)
+    message = message.replace("; see .table", "")
     message = re.sub(r"na_values=\[(.*?)\]", r"--na-values \1", message)
-    keywords = "|".join([*READING, "columns", "ties"])
+    message = message.replace("compile=True", "--compile")
+    keywords = "|".join([*READING, "columns", "ties", "window"])
     message = re.sub(
         rf"\b({keywords})=(['\d])?", lambda m: flag(m[1]) + (f" {m[2]}" if m[2] else ""), message
     )
-    return re.sub(r"\b(max_iter|nu_penalty|n_starts)\b", lambda m: flag(m[1]), message)
+    return re.sub(
+        r"\b(max_iter|nu_penalty|weight_penalty|n_starts)\b", lambda m: flag(m[1]), message
+    )
 
 
 def add_input(parser: argparse.ArgumentParser) -> None:
@@ -99,9 +137,11 @@ def add_input(parser: argparse.ArgumentParser) -> None:
 def parser() -> Parser:
     result = Parser(
         prog="torchcmgnd",
-        description="Choose a constrained mixture for the log-returns of each price series.",
+        description="Choose a constrained mixture for the log-returns of each price series, or "
+        "with --risk forecast each one's risk.",
         allow_abbrev=False,
     )
+    switch: dict[str, Any] = {"action": "store_true", "default": None}  # None is "not given"
     add_input(result)
     result.add_argument("--version", action="version", version=f"torchcmgnd {__version__}")
     add = result.add_argument_group("models").add_argument
@@ -109,9 +149,8 @@ def parser() -> Parser:
         "-k",
         "--n-components",
         type=_counts,
-        default=[2],
         metavar="K",
-        help="such as 1,2,3; default 2",
+        help="such as 1,2,3; default 2, or 1 for risk",
     )
     add(
         "--constraints",
@@ -125,26 +164,49 @@ def parser() -> Parser:
         type=_names,
         action="extend",
         metavar="NAMES",
-        help="of gnd, normal, laplace, t; default gnd",
+        help=f"of {', '.join(BUILT_IN)}; default gnd, or skewt for risk",
     )
-    add("--criterion", type=str.lower, default="bic", help="bic (default), aic, hqic, edc or icl")
+    add("--criterion", type=str.lower, help="bic (default), aic, hqic, edc or icl")
+    add = result.add_argument_group("risk, from a dynamic model of the whole panel").add_argument
+    add("--risk", help="print the next day's value at risk and expected shortfall", **switch)
+    add("--state", metavar="FILE", help="as --risk, but fit once, and later only add new days")
+    add("--refit", help="replace the state by a new fit", **switch)
+    add("--backtest", help="test the forecasts that would have been made in the past", **switch)
+    add("--window", type=int, metavar="DAYS", help="in each of the backtest's fits; default 1000")
+    add("--step", type=int, metavar="DAYS", help="between the backtest's fits; default 250")
+    add("--alpha", type=_levels, metavar="LEVELS", help="tail probabilities; default 0.01,0.025")
     add = result.add_argument_group("fitting").add_argument
     add("--method", choices=["accelerated", "ecm"])
     add("--ties", choices=["auto", "spread", "none"], help="treatment of repeated values")
     add("--nu-penalty", type=float, metavar="X", help="0 is plain maximum likelihood")
+    add("--weight-penalty", type=float, metavar="X", help="keeps weights from vanishing; 0 is none")
     for name in ("--n-starts", "--max-iter", "--seed"):
         add(name, type=int, metavar="N")
     add("--device", help="such as cpu or cuda")
     add("--dtype", choices=["float64", "float32"])
+    add("--compile", help="compile the kernels, which pays on large panels", **switch)
     add = result.add_argument_group("output").add_argument
     add(
         "--format",
         choices=["text", "csv", "json"],
         help="of --output if given, else of standard output",
     )
-    add("--all", action="store_true", help="print every model, not only each series' choice")
-    add("-o", "--output", metavar="FILE", help="write the table of all models, as CSV or as .json")
+    add("--all", help="print every model, not only each series' choice", **switch)
+    add("-o", "--output", metavar="FILE", help="write the whole table, as CSV or as .json")
     add("--save", metavar="FILE", help="save all fits, for torchcmgnd.load")
     add("--plots", metavar="FOLDER", help="write a picture of each series' chosen fit")
     add("-q", "--quiet", action="store_true", help="show no progress bar")
     return result
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Read the command line, and refuse any flag that would be ignored."""
+    reader = parser()
+    args = reader.parse_args(argv)
+    needs = {**_NEEDS, "save": ("risk", "state")} if args.backtest else _NEEDS
+    for name in given(args, needs):
+        if not given(args, needs[name]):
+            reader.error(f"{flag(name)} needs {' or '.join(map(flag, needs[name]))}")
+    if asks_for_risk(args) and (unused := list(given(args, _ONLY_FOR_CHOOSING))):
+        reader.error(f"{flag(unused[0])} is for choosing models, not for a risk run")
+    return args

@@ -1,4 +1,4 @@
-"""From files to chosen models."""
+"""Runs the command: checks its targets, chooses models, and reports mistakes in one line."""
 
 import argparse
 import importlib.util
@@ -10,56 +10,19 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..data.files.hints import Wanted
-from ..data.files.reading import read
-from ..data.returns import log_returns
-from ..example import simulated_prices
 from ..results.reports import ranking
 from ..results.text import stdout_width
 from ..static.api import select
-from ..status import DataWarning, FitWarning, Status
-from ..storage.files import atomic
-from . import arguments, output
-
-_FITTING = ("method", "ties", "nu_penalty", "n_starts", "max_iter", "seed", "device", "dtype")
-
-
-def say(message: object) -> None:
-    """Write one line to standard error."""
-    text = arguments.in_flags(" ".join(str(message).split()))
-    print(f"torchcmgnd: {output.printable(text)}", file=sys.stderr)
-
-
-def read_returns(args: argparse.Namespace) -> pd.DataFrame:
-    """Read what `arguments.add_input` describes."""
-    if args.example == bool(args.files):
-        raise ValueError("give one or more files, or else --example (see --help)")
-    if args.example:
-        say("the example's prices are simulated")
-        prices = simulated_prices()
-        if set(args.columns or ()) - set(prices):
-            raise ValueError(f"the example's series are {', '.join(prices)}")
-        return log_returns(prices[args.columns or list(prices)])
-    hints = {
-        name: value for name in arguments.READING if (value := getattr(args, name)) is not None
-    }
-    files = [sys.stdin.buffer if name == "-" else name for name in args.files]
-    wanted: Wanted = "returns" if args.returns else "either"
-    table, holds_returns = read(wanted, files, args.columns, **hints)
-    if "price_column" in table.attrs or (holds_returns and not args.returns):
-        note = f"using the column {table.attrs.get('price_column', table.columns[0])!r}"
-        if holds_returns:
-            note += ", whose returns are fitted in the file's own units"
-        if "split_factor" in table.attrs:
-            note += f", adjusted for splits by {table.attrs['split_factor']!r}"
-        say(note)
-    return table if holds_returns else log_returns(table)
+from ..status import DataWarning, FitWarning
+from . import arguments, daily, output
+from .inputs import read_input
+from .output import say
 
 
 def _check_targets(args: argparse.Namespace) -> None:
     """Refuse before the work, not after it."""
     taken = [Path(name).expanduser().resolve() for name in args.files]
-    for name in filter(None, (args.output, args.save)):
+    for name in filter(None, (args.output, args.save, args.state)):
         path = Path(name).expanduser().resolve()
         if path in taken:
             raise ValueError(f"cannot write {name}: it is also an input or another output")
@@ -74,39 +37,33 @@ def _check_targets(args: argparse.Namespace) -> None:
         Path(args.plots).expanduser().mkdir(parents=True, exist_ok=True)
 
 
-def _run(args: argparse.Namespace) -> None:
-    _check_targets(args)
+def _choose(args: argparse.Namespace) -> None:
     selection = select(
-        read_returns(args),
-        args.n_components,
+        read_input(args).returns,
+        args.n_components or 2,
         "all" if args.constraints == ["all"] else args.constraints,
         families=args.families,
-        criterion=args.criterion,
         progress=False if args.quiet else None,
-        **{name: value for name in _FITTING if (value := getattr(args, name)) is not None},
+        **arguments.given(args, ("criterion", "method", *arguments.FITTING)),
     )
     chosen = selection.to_frame()
-    if chosen["log_likelihood"].isna().all():
-        name, status = chosen[["series", "status"]].iloc[0]
-        raise ValueError(f"no series could be fitted; {name!r}: {Status(status).advice}")
-    shown = selection.table if args.all else chosen
-    writers: dict[str, Callable[[pd.DataFrame], str]] = {
-        "text": lambda table: ranking(table, selection.criterion, width=stdout_width()) + "\n",
-        "csv": output.as_csv,
-        "json": output.as_json,
-    }
+    output.require_estimates(chosen)
+
+    def report(table: pd.DataFrame) -> output.Report:
+        criterion = selection.criterion
+        return output.Report(table, lambda: ranking(table, criterion, width=stdout_width()))
+
     if args.save:
         selection.save(args.save)
-    if args.output:
-        by_name = "json" if args.output.lower().endswith(".json") else "csv"
-        with atomic(args.output) as file:
-            file.write(writers[args.format or by_name](selection.table))
-    form = "text" if args.output else args.format or "text"
-    if args.example and form == "text":
-        print("Simulated prices, not real ones.")
-    sys.stdout.write(writers[form](shown))
+    every = report(selection.table)
+    output.write(args, shown=every if args.all else report(chosen), filed=every)
     if args.plots:
         output.write_plots(selection, Path(args.plots).expanduser())
+
+
+def _run(args: argparse.Namespace) -> None:
+    _check_targets(args)
+    (daily.run if arguments.asks_for_risk(args) else _choose)(args)
 
 
 def guarded(run: Callable[[], None]) -> int:
@@ -134,7 +91,7 @@ def guarded(run: Callable[[], None]) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    args = arguments.parser().parse_args(argv)
+    args = arguments.parse(argv)
     if hasattr(sys.stdout, "reconfigure"):
         # Names may not fit the console's code page.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -1,16 +1,22 @@
 """Tables and pictures as the command writes them."""
 
+import argparse
 import json
 import re
-from collections.abc import Iterable
+import sys
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from .. import plots
 from ..results.selection import Selection
+from ..status import Status
+from ..storage.files import atomic
+from .arguments import in_flags
 
+SIMULATED = "the example's prices are simulated"
 _DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)  # reserved on Windows
 
 
@@ -26,13 +32,55 @@ def as_csv(table: pd.DataFrame) -> str:
 
 
 def as_json(table: pd.DataFrame) -> str:
+    dates = table.select_dtypes(["datetime", "datetimetz"])
+    table = table.assign(
+        **{name: own.astype(str).where(own.notna()) for name, own in dates.items()}
+    )
     records = table.astype(object).where(table.notna(), None).to_dict("records")
-    return json.dumps(records, indent=1) + "\n"
+    return json.dumps(records, indent=1, default=str) + "\n"
 
 
 def printable(text: str) -> str:
     """Keep control characters in a name from reaching the terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def say(message: object) -> None:
+    """Write one line to standard error."""
+    print(f"torchcmgnd: {printable(in_flags(' '.join(str(message).split())))}", file=sys.stderr)
+
+
+def require_estimates(fits: pd.DataFrame) -> None:
+    """Fail if no row of a table of fits has any."""
+    if fits["log_likelihood"].isna().all():
+        name, status = fits[["series", "status"]].iloc[0]
+        raise ValueError(f"no series could be fitted; {name!r}: {Status(status).advice}")
+
+
+class Report(NamedTuple):
+    """A table, and how to put it for a person."""
+
+    table: pd.DataFrame
+    text: Callable[[], str]
+
+    def written_as(self, form: str) -> str:
+        if form == "text":
+            return self.text() + "\n"
+        return as_json(self.table) if form == "json" else as_csv(self.table)
+
+
+def write(args: argparse.Namespace, shown: Report, filed: Report) -> None:
+    """Print ``shown``, and write ``filed`` to any ``--output``."""
+    if args.output:
+        by_name = "json" if args.output.lower().endswith(".json") else "csv"
+        with atomic(args.output) as file:
+            file.write(filed.written_as(args.format or by_name))
+    form = "text" if args.output else args.format or "text"
+    if args.example and form == "text":
+        print("Simulated prices, not real ones.")
+    elif args.example:
+        say(SIMULATED)
+    sys.stdout.write(shown.written_as(form))
 
 
 def file_stems(names: Iterable[Any]) -> list[str]:

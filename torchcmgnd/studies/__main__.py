@@ -10,7 +10,8 @@ import pandas as pd
 
 from .. import plots
 from ..cli import arguments, output
-from ..cli.command import guarded, read_returns
+from ..cli.command import guarded
+from ..cli.inputs import read_input
 from ..status import FitWarning
 from .application import descriptive_statistics, run_application
 from .simulation import run_simulation
@@ -57,7 +58,9 @@ def _simulation(args: argparse.Namespace) -> None:
 
 
 def _application(args: argparse.Namespace) -> None:
-    returns = read_returns(args)
+    returns = read_input(args).returns
+    if args.example:
+        output.say(output.SIMULATED)
     if args.series is not None and args.series not in returns:
         raise ValueError(f"there is no series {args.series!r}")
     _report("Descriptive statistics", descriptive_statistics(returns), args.output, "descriptives")

@@ -1,0 +1,151 @@
+"""The command's --risk, --backtest and --state."""
+
+import io
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import torchcmgnd as tc
+from torchcmgnd.cli import main
+from torchcmgnd.example import simulated_prices
+
+FIGURES = ["value_at_risk", "expected_shortfall", "volatility"]
+PRICES = simulated_prices(3, 400)
+N_FIRST = 395  # rows of prices on the first run
+
+
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("first_run")
+    PRICES.iloc[:N_FIRST].to_csv(folder / "prices.csv")
+    assert main([str(folder / "prices.csv"), "--state", str(folder / "state.json"), "-q"]) == 0
+    return folder
+
+
+@pytest.fixture
+def run(first_run, tmp_path, monkeypatch, capsys):
+    """Run the command on some prices, in a folder that holds the first run's state."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "80")
+    shutil.copy(first_run / "state.json", tmp_path)
+    capsys.readouterr()
+
+    def run(prices, flags, status=0):
+        prices.to_csv("prices.csv")
+        with pytest.raises(SystemExit) as stop:
+            raise SystemExit(main(["prices.csv", "-q", *flags.split()]))
+        assert stop.value.code == status
+        return capsys.readouterr()
+
+    return run
+
+
+def test_later_runs_only_add_days(run, monkeypatch):
+    returns, first = tc.log_returns(PRICES), tc.load("state.json")
+    assert_allclose(first.scale, tc.fit_panel(returns.iloc[: N_FIRST - 1]).scale, rtol=1e-4)
+    monkeypatch.setattr("torchcmgnd.cli.state.fit_panel", None)
+    assert "added 2 days" in run(PRICES.iloc[: N_FIRST + 2], "--state state.json").err
+    out, err = run(PRICES.iloc[N_FIRST + 1 :], "--risk --state state.json --format json")
+    table, expected = pd.DataFrame(json.loads(out)), first.update(returns).risk()
+    assert "added 4 days" in err
+    assert_allclose(table[FIGURES], expected[FIGURES], rtol=1e-9)
+    assert_allclose(tc.load("state.json").risk()[FIGURES], expected[FIGURES], rtol=1e-9)
+    assert set(table["last_date"]) == {f"{PRICES.index[-1]:%Y-%m-%d}"}
+    for again in (PRICES, PRICES.tail(1)):
+        assert run(again, "--state state.json --format json") == (
+            out,
+            "torchcmgnd: no new day for state.json\n",
+        )
+
+
+def test_a_crash_leaves_the_old_state_whole(run, monkeypatch):
+    def full_disk(_):
+        raise OSError("no space left")
+
+    before = Path("state.json").read_bytes()
+    monkeypatch.setattr(os, "fsync", full_disk)
+    assert "no space left" in run(PRICES, "--state state.json", status=1).err
+    assert Path("state.json").read_bytes() == before
+    assert sorted(os.listdir()) == ["prices.csv", "state.json"]
+
+
+def test_a_day_is_never_skipped_for_want_of_the_price_before(run):
+    last_known = f"from {PRICES.index[N_FIRST - 1]:%Y-%m-%d} on"
+    assert last_known in run(PRICES.iloc[N_FIRST:], "--state state.json", status=1).err
+    recent = PRICES.iloc[N_FIRST - 1 :].assign(SIM2=PRICES["SIM2"].iloc[N_FIRST:])
+    assert "'SIM2' needs the price before it" in run(recent, "--state state.json").err
+    dates = tc.load("state.json").risk(0.01)["last_date"]
+    assert dates.tolist() == list(PRICES.index[[-1, N_FIRST - 1, -1]])
+    run(PRICES, "--state state.json")
+    assert tc.load("state.json").filtered.log_density.notna().all(axis=None)
+
+
+def test_a_corrected_history_or_another_model_needs_a_refit(run):
+    corrected = PRICES.assign(SIM1=PRICES["SIM1"] * np.where(np.arange(401) == 100, 1.01, 1))
+    assert "run with --refit" in run(corrected, "--state state.json", status=1).err
+    for flags in ("--families t", "--ties none", "-k 2"):
+        assert "add --refit" in run(PRICES, f"--state state.json {flags}", status=1).err
+    run(PRICES, "--state state.json --families skewt -k 1 --constraints UUUU --device cpu")
+    run(corrected, "--state state.json --refit --families t")
+    assert (tc.load("state.json").family, tc.load("state.json").n_obs[0]) == ("t", 400)
+
+
+def test_risk_and_backtest_share_their_rows_and_fit_80_columns(run):
+    prices = PRICES.assign(flat=1.0).rename(columns={"SIM1": "A rather long name"})
+    flags = "--risk --backtest --families t --window 300 --step 100 --alpha 0.05,0.1 -o risk.csv"
+    out, err = run(prices, flags)
+    assert max(map(len, out.splitlines())) <= 80
+    assert "constant" in out and "constant" in err and "p_ES" in out
+    table, returns = pd.read_csv("risk.csv"), tc.log_returns(prices)
+    assert table["alpha"].tolist() == [0.05, 0.1] * 4
+    assert table["value_at_risk"].isna().tolist() == [False] * 6 + [True] * 2
+    walk = tc.risk.walk_forward(returns, tc.fit_panel, window=300, step=100, family="t")
+    expected = tc.risk.backtest(returns, walk.value_at_risk(0.1), 0.1)
+    assert_allclose(table["quantile_loss"][1::2], expected["quantile_loss"], rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("flags", "status", "message"),
+    [
+        ("--alpha 0.01", 2, "--alpha needs --risk"),
+        ("--risk --step 5", 2, "--step needs --backtest"),
+        ("--risk --refit", 2, "--refit needs --state"),
+        ("--backtest --save a.json", 2, "--save needs --risk"),
+        ("--risk --all", 2, "for choosing models"),
+        ("--risk --alpha 99", 1, "between 0 and 1"),
+        ("--risk -k 1,2", 1, "give --n-components one value"),
+        ("--backtest", 1, "--window 1000"),
+        ("--state prices.csv", 1, "also an input"),
+        ("--state other.json --refit", 1, "not a file saved by torchcmgnd"),
+        ("--state static.json", 1, "holds a Fit"),
+    ],
+)
+def test_a_mistake_is_one_line(run, fits, flags, status, message):
+    Path("other.json").write_text("{}")
+    fits.save("static.json")
+    out, err = run(PRICES, flags, status)
+    assert (out, err.count("\n")) == ("", 1)
+    assert message in err
+
+
+def test_the_weight_penalty_reaches_the_fit(run):
+    out, _ = run(PRICES, "--columns SIM1 --constraints CCU --weight-penalty 1e5 --format csv")
+    assert_allclose(pd.read_csv(io.StringIO(out))["weight1"], 0.5, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("flags", "function"), [("", "command.select"), ("--risk", "state.fit_panel")]
+)
+def test_compile_is_passed_on(run, monkeypatch, flags, function):
+    def report(*_, **keywords):
+        raise ValueError(f"compiling: {keywords.get('compile')}")
+
+    monkeypatch.setattr(f"torchcmgnd.cli.{function}", report)
+    assert "compiling: None" in run(PRICES, flags, status=1).err
+    assert "compiling: True" in run(PRICES, f"{flags} --compile", status=1).err
