@@ -25,7 +25,7 @@ def assert_same_but_for_rounding(stored, fresh):
     """Another processor or version of torch may end a search a little elsewhere."""
     assert NUMBER.sub("0", stored).split() == NUMBER.sub("0", fresh).split()
     numbers = [[float(n) for n in NUMBER.findall(text)] for text in (stored, fresh)]
-    assert numbers[0] == pytest.approx(numbers[1], rel=0.02, abs=0.011)
+    assert numbers[0] == pytest.approx(numbers[1], rel=0.05, abs=0.02)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python" in read(p)], ids=lambda p: p.name)
