@@ -1,6 +1,6 @@
 """Constrained mixtures of generalized normal distributions (arXiv:2506.03285), in PyTorch."""
 
-from . import dynamics, inference, nn, plots, risk
+from . import dynamics, inference, multivariate, nn, plots, risk
 from .data.files.reading import read_prices, read_returns
 from .data.returns import log_returns
 from .distributions import GeneralizedNormal, GNDMixture
@@ -34,6 +34,7 @@ __all__ = [
     "inference",
     "load",
     "log_returns",
+    "multivariate",
     "nn",
     "plots",
     "read_prices",

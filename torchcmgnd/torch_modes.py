@@ -12,11 +12,18 @@ _AUTOCAST_DEVICES = tuple(filter(torch.amp.is_autocast_available, ("cpu", "cuda"
 
 
 @contextmanager
-def autograd_enabled() -> Iterator[None]:
-    """Differentiate at full precision, even under ``no_grad``, ``inference_mode`` or autocast."""
-    with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
+def full_precision() -> Iterator[None]:
+    """Turn autocast off, which would multiply matrices in half precision."""
+    with ExitStack() as stack:
         for device_type in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
             stack.enter_context(torch.autocast(device_type, enabled=False))
+        yield
+
+
+@contextmanager
+def autograd_enabled() -> Iterator[None]:
+    """Differentiate at full precision, even under ``no_grad``, ``inference_mode`` or autocast."""
+    with torch.inference_mode(False), torch.enable_grad(), full_precision():
         yield
 
 

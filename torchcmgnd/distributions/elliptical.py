@@ -4,15 +4,18 @@ import copy
 import math
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from ..torch_modes import full_precision
 from .generalized_normal import GeneralizedNormal
-from .location_scale import LocationScale, as_tensors
+from .location_scale import LocationScale
 from .margin import GNDMargin, gnd_log_moment, gnd_log_radius
 from .special import student_log_constant, student_log_kernel
 from .student_t import StudentT
+from .tensors import as_tensor, as_tensors
 
 _Self = TypeVar("_Self", bound="Elliptical")
 
@@ -35,10 +38,15 @@ def elliptical_t_log_constant(nu: Tensor, p: int) -> Tensor:
 
 def _alike(*values: Any) -> list[Tensor]:
     """Convert to one floating dtype and device, as `as_tensors` does, but keep each shape."""
-    values = tuple(v.to_numpy(copy=True) if hasattr(v, "to_numpy") else v for v in values)
-    typed = [v.reshape(-1)[:1] for v in values if hasattr(v, "__array__")]
-    like = as_tensors(0.0, *typed)[0]
-    return [torch.as_tensor(value, dtype=like.dtype, device=like.device) for value in values]
+    given = [as_tensors(value)[0] for value in values if hasattr(value, "__array__")]
+    like, *_ = as_tensors(0.0, *(t.flatten()[:1] for t in given))
+    return [as_tensor(value, like) for value in values]
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """Multiply with broadcasting. Unlike matmul, einsum doesn't copy the matrix for each vector."""
+    with full_precision():
+        return torch.einsum("...ij,...j->...i", matrix, vector)
 
 
 class Elliptical(Distribution):
@@ -102,7 +110,7 @@ class Elliptical(Distribution):
             tril = torch.linalg.cholesky_ex(tril).L
         self.loc, self.nu, self.scatter_tril = loc, nu, tril
         self.log_scale = size if scale is None else size.log()
-        batch = torch.broadcast_shapes(loc.shape[:-1], size.shape, nu.shape, tril.shape[:-2])
+        batch = np.broadcast_shapes(loc.shape[:-1], size.shape, nu.shape, tril.shape[:-2])
         self._broadcast(batch, validate_args)
 
     def _broadcast(self, batch: Any, validate_args: bool | None) -> None:
@@ -155,7 +163,8 @@ class Elliptical(Distribution):
     @property
     def scatter(self) -> Tensor:
         """The scatter matrix, of shape ``batch_shape + (p, p)``."""
-        return self.scatter_tril @ self.scatter_tril.mT
+        with full_precision():
+            return self.scatter_tril @ self.scatter_tril.mT
 
     @property
     def mode(self) -> Tensor:
@@ -179,10 +188,7 @@ class Elliptical(Distribution):
 
     def vectors(self, value: Any) -> Tensor:
         """Return ``value`` as a tensor like the parameters; its last axis lists the variables."""
-        if not isinstance(value, Tensor):
-            value = value.to_numpy() if hasattr(value, "to_numpy") else value
-            value = value.copy() if hasattr(value, "strides") else value
-        value = torch.as_tensor(value, dtype=self.loc.dtype, device=self.loc.device)
+        value = as_tensor(value, self.loc).to(self.loc.dtype)
         if value.shape[-1:] != self.event_shape:
             raise ValueError(
                 f"the last axis must list {self.n_variables} variables, "
@@ -201,8 +207,7 @@ class Elliptical(Distribution):
             self._validate_sample(value)
         identity = torch.eye(self.n_variables, dtype=value.dtype, device=value.device)
         whitening = torch.linalg.solve_triangular(self.scatter_tril, identity, upper=False)
-        # Unlike matmul, einsum doesn't copy the matrix for every observation.
-        square = torch.einsum("...ij,...j->...i", whitening, value - self.loc).square().sum(-1)
+        square = _times(whitening, value - self.loc).square().sum(-1)
         centre = square == 0
         log_distance = torch.where(centre, 1.0, square).log() / 2 - self.log_scale
         kernel = torch.where(centre, 0.0, self._log_kernel(log_distance))
@@ -217,7 +222,7 @@ class Elliptical(Distribution):
         shape, like = self._extended_shape(sample_shape), self.loc
         normal = torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
         spherical = self._draw(normal, generator)
-        return self.loc + torch.einsum("...ij,...j->...i", self.scatter_tril, spherical)
+        return self.loc + _times(self.scatter_tril, spherical)
 
     def sample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
         """Draw values of shape ``sample_shape + batch_shape + (p,)``, from ``generator``."""
@@ -233,7 +238,7 @@ class Elliptical(Distribution):
             It broadcasts with ``batch_shape``.
         """
         weights = self.vectors(weights)
-        length = torch.einsum("...i,...ij->...j", weights, self.scatter_tril).norm(dim=-1)
+        length = _times(self.scatter_tril.mT, weights).norm(dim=-1)
         loc = (weights * self.loc).sum(-1)
         return self._margin(loc, self.log_scale + length.log(), self.nu)
 

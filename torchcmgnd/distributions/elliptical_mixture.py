@@ -3,12 +3,14 @@
 import copy
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from .elliptical import Elliptical
 from .mixture import Mixture
+from .tensors import as_tensor
 
 
 class EllipticalMixture(Distribution):
@@ -37,9 +39,8 @@ class EllipticalMixture(Distribution):
     def __init__(
         self, weights: Any, components: Elliptical, validate_args: bool | None = None
     ) -> None:
-        like = components.loc
-        weights = torch.as_tensor(weights, dtype=like.dtype, device=like.device)
-        shape = torch.broadcast_shapes(weights.shape, components.batch_shape)
+        weights = as_tensor(weights, components.loc)
+        shape = torch.Size(np.broadcast_shapes(weights.shape, components.batch_shape))
         if not shape:
             raise ValueError("a mixture's parameters need a last axis that lists the components")
         self.weights, self.components = weights.expand(shape), components.expand(shape)

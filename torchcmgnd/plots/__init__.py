@@ -1,9 +1,10 @@
-"""Pictures of fits and forecasts. Each takes and returns a matplotlib Axes.
+"""Pictures of fits and forecasts. Each takes and returns a matplotlib Axes, or a grid of them.
 
 Plots of a fit show one series: pick it from a batch with ``fits[name]``. Legends name components
 by ordinals: the 1st component is at position 0.
 """
 
+from .pairs import pairs
 from .series import breaches, criteria, density, paths, qq, responsibilities
 
-__all__ = ["breaches", "criteria", "density", "paths", "qq", "responsibilities"]
+__all__ = ["breaches", "criteria", "density", "pairs", "paths", "qq", "responsibilities"]

@@ -42,8 +42,8 @@ def _heading(result: "Result") -> str:
 
 
 def _series_rows(result: "Result") -> pd.DataFrame:
-    figures = ["series", "n_obs", "log_likelihood", "bic", "ties", "status"]
-    return result.to_frame()[[*figures, *result._estimate_columns()]]
+    figures = ["series", "n_obs", "n_missing", "log_likelihood", "bic", "ties", "status"]
+    return result.to_frame().filter([*figures, *result._estimate_columns()])
 
 
 def _facts(result: "Result") -> dict[str, str]:
@@ -51,8 +51,7 @@ def _facts(result: "Result") -> dict[str, str]:
     if result.log_likelihood.isnan():
         return facts
     return facts | {
-        "observations": f"{float(result.n_obs):.10g}",
-        "repeated values": str(result.ties),
+        **result._data_facts(),
         "log-likelihood": f"{result.log_likelihood:.2f} with {result.n_params:.4g} free parameters",
         "BIC": f"{result.bic:.2f}",
     }
@@ -76,6 +75,17 @@ def estimates_table(errors: pd.DataFrame, label: Callable[[int], str] = componen
     return text.table(cells.reset_index(), keys=["parameter"], merge=False)
 
 
+def overview(result: "Result") -> list[str]:
+    """Return a summary's first lines: one series' status and criteria, or a batch's table."""
+    lines = [wrapped(_heading(result))]
+    if not result.record.single:
+        lines.append(text.table(_series_rows(result), formats=_FORMATS, max_rows=_SHOWN))
+        return [*lines, *map(wrapped, advice(result.record.status))]
+    facts = _facts(result)
+    indent = max(map(len, facts)) + 1
+    return lines + [wrapped(name.ljust(indent) + fact, indent) for name, fact in facts.items()]
+
+
 def summary(
     result: "Result",
     standard_errors: Callable[[], pd.DataFrame],
@@ -85,15 +95,10 @@ def summary(
 
     ``tables`` lays out one series' standard errors, where not all rows belong to components.
     """
-    lines = [wrapped(_heading(result))]
+    lines = overview(result)
     if not result.record.single:
-        lines.append(text.table(_series_rows(result), formats=_FORMATS, max_rows=_SHOWN))
         hint = "Standard errors: standard_errors(), or one series' summary()."
-        return Text("\n".join([*lines, *map(wrapped, [*advice(result.record.status), hint])]))
-
-    facts = _facts(result)
-    indent = max(map(len, facts)) + 1
-    lines += [wrapped(name.ljust(indent) + fact, indent) for name, fact in facts.items()]
+        return Text("\n".join([*lines, wrapped(hint)]))
     if result.log_likelihood.isnan():
         return Text("\n".join(lines))
     errors = standard_errors()
@@ -116,13 +121,15 @@ def _lone_estimates(result: "Result") -> list[pd.DataFrame]:
     return [table for table in (by_component, pd.DataFrame([estimates])) if not table.empty]
 
 
-def result_html(result: "Result") -> str:
+def result_html(
+    result: "Result", estimates: Callable[["Result"], list[pd.DataFrame]] = _lone_estimates
+) -> str:
     """Show a fit in a notebook. Standard errors are left out, since they take time."""
     if not result.record.single:
         rows, notes = _series_rows(result), advice(result.record.status)
         return html.display(_heading(result), rows, *notes, formats=_FORMATS)
     facts = "; ".join(f"{name} {fact}" for name, fact in _facts(result).items() if name != "status")
-    parts = [*_lone_estimates(result), f"{facts}."] if facts else []
+    parts = [*estimates(result), f"{facts}."] if facts else []
     return html.display(f"{_heading(result)} ({result.status})", *parts, *advice([result.status]))
 
 

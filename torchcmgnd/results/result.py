@@ -131,6 +131,10 @@ class Result(saving.Storable):
         """The estimates that `to_frame` shows, each (series,)."""
         raise NotImplementedError
 
+    def _data_facts(self) -> dict[str, str]:
+        """What one series' summary says of its observations."""
+        return {"observations": f"{float(self.n_obs):.10g}", "repeated values": str(self.ties)}
+
     def to_frame(self) -> pd.DataFrame:
         """Return one row for each series: the model, its criteria, its status and its estimates."""
 

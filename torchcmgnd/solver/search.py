@@ -12,7 +12,7 @@ from .exploration import climb_briefly, starting_problems
 from .objective import Objective
 from .points import Points, summary
 from .problems import Problems
-from .ranking import finalists
+from .ranking import behind_a_special_case, finalists
 from .rearrangement import rearranged
 from .solution import Solution
 from .tuning import Climb, Shortlist
@@ -170,15 +170,12 @@ class Search:
         orders = space.tensor(nesting(space.models))
         for _ in range(min(n_models - 1, tuning.NESTING_ROUNDS_PER_COMPONENT * space.k)):
             before = solution.assessment
-            value = before.value.masked_fill(before.collapsed, -torch.inf).view(-1, n_models)
-            best, inner = torch.where(orders[..., 0] >= 0, value[:, None], -torch.inf).max(-1)
-            series, model = (best > value + 2 * tuning.BEHIND_A_FLOOR).nonzero().unbind(1)
-            if len(series) == 0:
+            behind = behind_a_special_case(before, orders, 2 * tuning.BEHIND_A_FLOOR)
+            if len(behind.series) == 0:
                 break
-            inner = inner[series, model]
-            floor = solution.problems.take(series * n_models + inner)
-            theta = floor.theta.gather(2, orders[model, inner][:, None].expand_as(floor.theta))
-            solution = self._at_least(solution, floor._replace(theta=theta, model=model))
+            floor = solution.problems.take(behind.special_case)
+            theta = floor.theta.gather(2, behind.order[:, None].expand_as(floor.theta))
+            solution = self._at_least(solution, floor._replace(theta=theta, model=behind.model))
             if torch.equal(before.value, solution.assessment.value):
                 break
         return solution

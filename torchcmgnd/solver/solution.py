@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
+from . import batches
 from .objective import Assessment
 from .problems import Problems
 from .ranking import winners
@@ -25,22 +25,9 @@ class Solution(NamedTuple):
         return self.assessment.collapsed | self.demoted
 
     def take(self, index: Tensor) -> "Solution":
-        return Solution(
-            self.problems.take(index),
-            self.converged[index],
-            self.blocked[index],
-            self.demoted[index],
-            self.assessment.take(index),
-        )
+        return batches.take(self, index)
 
     def best(self, space: Space, *others: "Solution") -> "Solution":
         """Keep one candidate for each series and model; the earlier one wins a draw."""
-        everyone = (self, *others)
-        joined = Solution(
-            self.problems.join(*(other.problems for other in others)),
-            torch.cat([one.converged for one in everyone]),
-            torch.cat([one.blocked for one in everyone]),
-            torch.cat([one.demoted for one in everyone]),
-            Assessment(*map(torch.cat, zip(*(one.assessment for one in everyone), strict=True))),
-        )
+        joined = batches.join(self, *others)
         return joined.take(winners(space.pair(joined.problems), joined.assessment, joined.demoted))

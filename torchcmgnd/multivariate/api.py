@@ -1,0 +1,219 @@
+"""`multivariate.fit` and `multivariate.select`."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+from ..checks import one_of
+from ..data.ties import Ties
+from ..data.weights import warn_about_weights
+from ..model.constraints import Constraints
+from ..model.families import FamilyLike
+from ..model.penalties import LogPrior
+from ..results.record import Record
+from ..results.reports import announce
+from ..results.selection import Selection, announced_selection
+from ..running.options import split_keywords
+from ..status import Status
+from . import engine, one_variable
+from .diagnosis import refuse_if_unfitted, warn_about_repeated_rows
+from .initial import initial_parameters
+from .models import Model, many_models, one_model
+from .result import MultivariateFit
+from .tables import as_tables, warn_about_tables
+
+
+def _fit_all(
+    X: Any,
+    models_for: Callable[[int], Sequence[Model]],
+    sample_weight: Any = None,
+    init: Any = None,
+    ties: str = "none",
+    **keywords: Any,
+) -> list[MultivariateFit]:
+    if ties != "none":
+        raise ValueError("ties must be 'none': repeated rows are left as they are")
+    options, runtime = split_keywords(X, {**keywords, "ties": "none"})
+    samples, single = as_tables(X, sample_weight)
+    models = models_for(len(samples[0].variables))
+    warn_about_tables(samples, stacklevel=3)
+    warn_about_weights(samples, stacklevel=3)
+    if init is not None:
+        init = initial_parameters(init, samples, models)
+    estimate = one_variable.estimate if models[0].tails.p == 1 else engine.estimate
+    results = estimate(samples, models, options, runtime, init)
+    statuses = list(zip(*(found.status for found in results), strict=True))
+    if single:
+        refuse_if_unfitted(samples[0], models, statuses[0])
+    collapsed = [
+        s for s, own in zip(samples, statuses, strict=True) if {*own} == {Status.COLLAPSED}
+    ]
+    warn_about_repeated_rows(collapsed, stacklevel=3)
+    untreated = [Ties()] * len(samples)
+    return [
+        MultivariateFit(
+            Record.of(
+                model.candidate,
+                options,
+                runtime,
+                single,
+                samples,
+                untreated,
+                found.status,
+                found.arrays(),
+            ),
+            model.structure,
+        )
+        for model, found in zip(models, results, strict=True)
+    ]
+
+
+def fit(
+    X: Any,
+    n_components: int = 2,
+    constraints: str | Constraints | None = None,
+    *,
+    structure: str = "full",
+    scatter: Any = None,
+    family: FamilyLike = "gnd",
+    method: str = "accelerated",
+    n_starts: int | None = None,
+    seed: int | None = 0,
+    init: Any = None,
+    sample_weight: Any = None,
+    nu_penalty: float | None = None,
+    weight_penalty: float | None = None,
+    log_prior: LogPrior | None = None,
+    history: bool = False,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    **running: Any,
+) -> MultivariateFit:
+    """Fit a constrained mixture of elliptical components to one table, or to many at once.
+
+    Parameters
+    ----------
+    X : array_like, Tensor or DataFrame of shape (observations, variables)
+        A list, dict or 3-D array of tables is a batch; their numbers of rows may differ. A row with
+        a NaN is left out, and counted in ``n_missing``.
+    n_components : int, default 2
+    constraints : str or Constraints, optional
+        A code such as ``"UUC"`` reads location, scale, shape, and C ties all components. By
+        default nothing is tied. A fixed location has its value in every variable.
+    structure : {"full", "diagonal", "spherical"}
+        The form of the scatter matrices.
+    scatter : {"U", "C"} or sequence of K labels, default "U"
+        Which components share a scatter matrix.
+    family : {"gnd", "normal", "laplace", "t"}
+    method : {"accelerated", "ecm"}
+        ECM steps corrected by secants, or one conditional step after another.
+    n_starts : int, optional
+        By default 12 for each distinct location, and 4 for each further component.
+    init : MultivariateFit or dict, optional
+        A start that replaces the others, unless ``n_starts`` is given too. A dict holds ``loc``
+        (K, p) and optionally ``weights``, ``scale`` or ``log_scale``, ``nu`` and ``scatter``.
+    sample_weight : array_like of shape (observations,), optional
+        Frequency weights of the rows: one series for all tables, or one for each.
+    seed, nu_penalty, weight_penalty, log_prior, history, tol, max_iter
+        As for `torchcmgnd.fit`. ``nu_penalty=0`` is plain maximum likelihood.
+    **running
+        ``device``, ``dtype``, ``executor``, ``progress``, ``chunk_size`` and ``memory_budget``, as
+        for `torchcmgnd.fit`, with a table in place of a series.
+
+    Returns
+    -------
+    MultivariateFit
+
+    Raises
+    ------
+    ValueError
+        If an argument is wrong, or a lone table can't be fitted, as when its columns are constant
+        or collinear. Inside a batch such a table gets a status instead.
+
+    Warns
+    -----
+    FitWarning
+        Once, if any fit ends with another status than converged.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = np.vstack([rng.normal([5, 0], 1, (300, 2)), rng.normal([-5, 2], 1, (100, 2))])
+    >>> result = fit(X, 2, "UCC", scatter="C")
+    >>> result.weights.round(decimals=2).tolist(), result.loc[1].round().tolist()
+    ([0.75, 0.25], [-5.0, 2.0])
+    """
+    (result,) = _fit_all(
+        X,
+        lambda p: [one_model(p, n_components, constraints, structure, scatter, family)],
+        sample_weight,
+        init,
+        method=method,
+        n_starts=n_starts,
+        seed=seed,
+        nu_penalty=nu_penalty,
+        weight_penalty=weight_penalty,
+        log_prior=log_prior,
+        history=history,
+        tol=tol,
+        max_iter=max_iter,
+        **running,
+    )
+    announce([result], stacklevel=2)
+    return result
+
+
+def select(
+    X: Any,
+    n_components: int | Iterable[int] = 2,
+    constraints: Any = None,
+    *,
+    structures: str | Iterable[str] | None = None,
+    scatter: Any = None,
+    families: FamilyLike | Iterable[FamilyLike] | None = None,
+    criterion: str = "bic",
+    **keywords: Any,
+) -> Selection:
+    """Fit several models to each table, and rank them.
+
+    Parameters
+    ----------
+    X : as for `fit`
+    n_components : int or sequence of ints, default 2
+    constraints : str, Constraints or a sequence of them, optional
+        By default the paper's seven codes. ``"all"`` tries every partition up to relabelling, the
+        scatters' included. Models that coincide, or in which two components are identical, are
+        left out.
+    structures : str or a sequence of them, default "full"
+    scatter : "U", "C", K labels, or a list of those, optional
+        By default each constraint is tried with both ``"U"`` and ``"C"``.
+    families : str or a sequence of them, default "gnd"
+    criterion : {"bic", "aic", "hqic", "edc", "icl"}
+    **keywords
+        Those of `fit`.
+
+    Returns
+    -------
+    Selection
+        It never chooses a collapsed or failed fit over a sound one.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 3)) / np.sqrt(rng.chisquare(3, (500, 1)) / 3)
+    >>> best = select(X, 1, families=["normal", "t"], structures=["spherical", "full"]).best
+    >>> best.family, best.structure, best.n_params
+    ('t', 'spherical', 5)
+    """
+    one_of("criterion", criterion, MultivariateFit.CRITERIA)
+    models_for = partial(
+        many_models,
+        n_components=n_components,
+        constraints=constraints,
+        structures=keywords.pop("structure", "full") if structures is None else structures,
+        scatter=scatter,
+        families=keywords.pop("family", "gnd") if families is None else families,
+    )
+    return announced_selection(_fit_all(X, models_for, **keywords), criterion, stacklevel=2)

@@ -1,0 +1,119 @@
+"""The models that a call asks for: a family, a structure of the scatters, and constraints."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..checks import one_of, several
+from ..model.candidates import Candidate, candidates
+from ..model.constraints import Constraints, groupings_of, resolve_constraints
+from ..model.families import FamilyLike
+from ..model.index_map import IndexMap
+from ..model.parameters import LOC
+from .tails import SCATTER, Tails, tails_of
+
+STRUCTURES = ("spherical", "diagonal", "full")
+
+
+class Model(NamedTuple):
+    """One model to fit."""
+
+    tails: Tails
+    structure: str
+    index_map: IndexMap
+
+    @property
+    def candidate(self) -> Candidate:
+        return Candidate(self.tails.base, self.index_map)
+
+    @property
+    def n_params(self) -> int:
+        """The index map counts a location and a scatter as one value each."""
+        p, free = self.tails.p, self.index_map.free.reshape(self.index_map.values.shape).sum(1)
+        further = free[LOC] * (p - 1) + free[SCATTER] * (scatter_size(self.structure, p) - 1)
+        return self.index_map.n_params + int(further)
+
+    @property
+    def least_rows(self) -> int:
+        """Distinct rows needed: a number for each parameter, and two more than span a scatter."""
+        p = self.tails.p
+        spanning = p + 2 if self.structure == "full" and p > 1 else 2
+        return max(spanning, -(-self.n_params // p), self.index_map.n_components)
+
+    @property
+    def constraints(self) -> Constraints:
+        """The shortest constraints that give this model, as three letters and any further ties."""
+        shortest = self.index_map.constraints()
+        groupings = groupings_of(shortest)
+        if scatter_size(self.structure, self.tails.p) == 0:
+            groupings.pop("scatter", None)
+        return Constraints(**groupings, fixed=shortest.fixed)
+
+
+def scatter_size(structure: str, p: int) -> int:
+    """Count the free entries of one scatter, whose determinant is 1."""
+    return {"spherical": 1, "diagonal": p, "full": p * (p + 1) // 2}[structure] - 1
+
+
+def _with_scatter(constraints: Any, scatter: Any, structure: str, p: int) -> Constraints:
+    given = resolve_constraints(constraints)
+    groupings = groupings_of(given)
+    if "scatter" in given.fixed:
+        raise ValueError("a scatter can be tied but not fixed; structure='spherical' makes it I")
+    own = groupings.get("scatter")
+    if scatter is not None:
+        groupings["scatter"] = Constraints(scatter=scatter).scatter
+        if own not in (None, groupings["scatter"]):
+            raise ValueError(f"scatter={scatter!r} contradicts the constraints {given}")
+    if scatter_size(structure, p) == 0:
+        groupings["scatter"] = "C"
+    return Constraints(**groupings, fixed=given.fixed)
+
+
+def one_model(
+    p: int, n_components: int, constraints: Any, structure: str, scatter: Any, family: FamilyLike
+) -> Model:
+    """Resolve the model of `fit`."""
+    tails, structure = tails_of(family, p), one_of("structure", structure, STRUCTURES)
+    merged = _with_scatter(constraints, scatter, structure, p)
+    return Model(tails, structure, IndexMap.build(merged, n_components, tails.table))
+
+
+def _scatter_options(scatter: Any) -> list[Any]:
+    """Tell one grouping, such as ``[0, 1, 1]``, from a list of them, such as ``["U", "C"]``."""
+    options = several("scatter", scatter)
+    is_list = all(np.ndim(o) > 0 or (isinstance(o, str) and o in ("U", "C")) for o in options)
+    return options if is_list else [scatter]
+
+
+def many_models(
+    p: int,
+    n_components: int | Iterable[int],
+    constraints: Any,
+    structures: Any,
+    scatter: Any,
+    families: Any,
+) -> list[Model]:
+    """List the distinct models of `select`."""
+    enumerated = isinstance(constraints, str) and constraints.lower() == "all"
+    names = [one_of("structure", name, STRUCTURES) for name in several("structures", structures)]
+    models = []
+    for structure in dict.fromkeys(names):
+
+        def variants(option: Any, structure: str = structure) -> list[Constraints]:
+            given = resolve_constraints(option)
+            if scatter is None:
+                decided = enumerated or hasattr(given, "scatter")
+                scatters = [None] if decided else ["U", "C"]
+            else:
+                scatters = _scatter_options(scatter)
+                if enumerated:
+                    given = Constraints(given.loc, given.scale, given.nu)
+            return [_with_scatter(given, one, structure, p) for one in scatters]
+
+        found = candidates(
+            n_components, constraints, families, lambda f: tails_of(f, p).table, variants
+        )
+        models += [Model(tails_of(family, p), structure, ties) for family, ties in found]
+    return models

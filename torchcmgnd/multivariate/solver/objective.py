@@ -1,0 +1,215 @@
+"""Q for elliptical components, and what one pass over the data learns from it.
+
+    Q = sum over n and k of  w_n * z_nk * (log(pi_k) + log f_k(d_nk))
+
+Q sees the data only through the Mahalanobis distances ``d``. Autograd gives its derivatives in the
+weights, radii and shapes, and ``u = -2 dQ/d(d^2)``, the weights of the fixed point for a location
+and a scatter. With whitened deviations ``y``, the location moves by ``sum(u y) / sum(u)`` and the
+scatter to a multiple of ``sum(u y y')``.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...model.autodiff import grad
+from ...model.parameters import Components
+from ...model.penalties import Penalties
+from ...model.q_function import e_step
+from ...solver.batches import added, each, join
+from ...solver.collapse import CoreSums, core_sums
+from ...solver.objective import tile_size
+from ..tails import Tails
+from .space import LOG_NU, LOG_WEIGHT, Problems, Space
+
+# The least squared distance, which keeps logarithms and their derivatives finite at x = loc.
+_LEAST_SQUARE = {torch.float64: 1e-60, torch.float32: 1e-24}
+# Whitened deviations have p entries each, so a tile holds fewer observations than in one variable.
+_TILE_VARIABLES = 4
+_LEAST_TILE = 512  # observations; fewer would make the products of matrices inefficient
+_MAX_LOG_HEIGHT = 15.0  # its fourth power must fit float32
+
+
+class Data(NamedTuple):
+    """Standardised data sets, padded to one length."""
+
+    x: Tensor  # (series, p, N)
+    w: Tensor  # (series, N), zero on the padding
+
+
+class Radial(NamedTuple):
+    """The parameters that act on a distance, or derivatives in them; each is (P, K)."""
+
+    log_weight: Tensor
+    log_radius: Tensor
+    log_nu: Tensor
+
+
+class Sums(NamedTuple):
+    """The objective, and the derivatives of Q in each component's own parameters."""
+
+    value: Tensor  # (P,)
+    slope: Radial
+    radius_curvature: Tensor  # (P, K) minus the second derivative in the log-radius
+    cross_curvature: Tensor  # (P, K) likewise in the log-radius and the log-shape
+    nu_curvature: Tensor  # (P, K) likewise in the log-shape
+    pull: Tensor  # (P, K) sum of u
+    first: Tensor  # (P, K, p) sum of u y
+    second: Tensor  # (P, K, p, p) sum of u y y'
+
+
+class Tally(NamedTuple):
+    """Sums over the observations that need no derivatives."""
+
+    log_likelihood: Tensor  # (P,)
+    entropy: Tensor  # (P,) of the responsibilities
+    core: CoreSums  # of each component
+    members: CoreSums  # of all the components that share its scatter, however far from a centre
+
+
+class Tile(NamedTuple):
+    """Some problems on some of their observations."""
+
+    y: Tensor  # (P, K, p, n) whitened deviations
+    distance: Tensor  # (P, K, n)
+    w: Tensor  # (P, n)
+
+
+def data_term(tails: Tails, distance: Tensor, radial: Radial) -> Tensor:
+    """The part of ``log f_k(x_n)`` that depends on ``x``, as (P, K, N)."""
+    rate, nu = (-radial.log_radius).exp(), radial.log_nu.exp()
+    return tails.log_kernel(distance * rate[..., None], nu[..., None])
+
+
+def constant_term(tails: Tails, radial: Radial) -> Tensor:
+    """The rest of ``log(pi_k * f_k(x_n))``, as (P, K)."""
+    constant = tails.log_constant(radial.log_nu.exp())
+    return radial.log_weight - tails.p * radial.log_radius + constant
+
+
+class Objective:
+    """The penalised log-likelihood of every problem in a space.
+
+    Parameters
+    ----------
+    log_prior : callable, optional
+        Gives the user's prior (P,) at each problem.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        data: Data,
+        penalties: Penalties,
+        log_prior: Callable[[Problems], Tensor] | None = None,
+    ) -> None:
+        self.space, self.data, self.penalties, self.log_prior = space, data, penalties, log_prior
+        self.tails, self.total = space.tails, data.w.sum(-1)
+        self.free_nu = bool(space.tails.table.free_shapes)
+
+    def whitening(self, problems: Problems) -> Tensor:
+        """Return the inverses of the scatters' factors."""
+        return torch.linalg.solve_triangular(problems.factor, self.space.identity, upper=False)
+
+    def radial(self, problems: Problems) -> Radial:
+        theta = problems.theta
+        return Radial(theta[:, LOG_WEIGHT], self.space.log_radius(problems), theta[:, LOG_NU])
+
+    def cost(self, radial: Radial) -> Tensor:
+        """Return what the penalties take from each problem, the prior aside."""
+        unused = radial.log_radius  # no penalty reads a location or a scale
+        components = Components(radial.log_weight.exp(), unused, unused, (radial.log_nu.exp(),))
+        return self.penalties.of_components(self.tails, components).sum(-1)
+
+    def _tiles(
+        self, problems: Problems, whitening: Tensor
+    ) -> Iterator[tuple[slice, Iterator[Tile]]]:
+        """Yield runs of problems, each with the tiles that cover its observations."""
+        space, (x, w) = self.space, self.data
+        count, length = len(problems.series), x.shape[-1]
+        budget = tile_size(space.device) * _TILE_VARIABLES // max(space.p, _TILE_VARIABLES)
+        width = _even_part(length, max(budget // space.k, _LEAST_TILE))
+        height = _even_part(count, max(1, budget // (space.k * width)))
+
+        def tiles(run: slice) -> Iterator[Tile]:
+            rows = problems.series[run] if len(x) > 1 else slice(None)
+            stacked = whitening[run].flatten(1, 2)
+            shift = (whitening[run] @ problems.loc[run, ..., None]).flatten(1, 2)
+            for left in range(0, length, width):
+                own = x[rows, :, left : left + width].expand(len(stacked), -1, -1)
+                y = torch.bmm(stacked, own).sub_(shift).unflatten(1, (space.k, space.p))
+                distance = (y * y).sum(2).add_(_LEAST_SQUARE[y.dtype]).sqrt_()
+                yield Tile(y, distance, w[rows, left : left + width])
+
+        for top in range(0, count, height):
+            yield slice(top, top + height), tiles(slice(top, top + height))
+
+    def sums(self, problems: Problems, whitening: Tensor, radial: Radial) -> Sums:
+        """Take an E-step, and differentiate Q there."""
+        total, runs = self.total[problems.series], []
+        for run, tiles in self._tiles(problems, whitening):
+            own = each(lambda t, run=run: t[run].detach().requires_grad_(), radial)
+            runs.append(added([self._differentiate(own, tile, total[run]) for tile in tiles]))
+        return join(*runs)
+
+    def _differentiate(self, radial: Radial, tile: Tile, total: Tensor) -> Sums:
+        distance = tile.distance.requires_grad_()
+        data, constant = data_term(self.tails, distance, radial), constant_term(self.tails, radial)
+        z, density = e_step(data.detach() + constant.detach()[..., None])
+        wz = tile.w[:, None] * z
+        cost = self.cost(radial) * (tile.w.sum(-1) / total)  # each tile bears its share
+        q = ((wz * data).sum(-1) + wz.sum(-1) * constant).sum(-1) - cost
+
+        shapes = [radial.log_nu] if self.free_nu else []
+        leaves = [distance, radial.log_weight, radial.log_radius, *shapes]
+        in_distance, in_weight, in_radius, *in_shapes = grad(q, leaves, again=True)
+        # Components don't interact in Q, so one pass gives a second derivative of them all.
+        radius_curvature, *crossed = grad(-in_radius, [radial.log_radius, *shapes])
+        in_nu = cross_curvature = nu_curvature = torch.zeros_like(radius_curvature)
+        if self.free_nu:
+            (in_nu,), (cross_curvature,) = in_shapes, crossed
+            (nu_curvature,) = grad(-in_nu, shapes)
+
+        u = -in_distance.detach() / distance.detach()
+        weighted = u[:, :, None] * tile.y
+        return Sums(
+            (tile.w * density).sum(-1) - cost.detach(),
+            Radial(in_weight.detach(), in_radius.detach(), in_nu.detach()),
+            radius_curvature,
+            cross_curvature,
+            nu_curvature,
+            u.sum(-1),
+            weighted.sum(-1),
+            weighted @ tile.y.mT,
+        )
+
+    def tally(self, problems: Problems) -> Tally:
+        """Evaluate each problem, and sum what tells whether it has collapsed."""
+        radial, runs = self.radial(problems), []
+        sharing = self.space.scatter_ties[problems.model]
+        sharing = sharing @ sharing.mT
+        for run, tiles in self._tiles(problems, self.whitening(problems)):
+            own = each(lambda t, run=run: t[run], radial)
+            runs.append(added([self._tally(own, tile, sharing[run]) for tile in tiles]))
+        return join(*runs)
+
+    def _tally(self, radial: Radial, tile: Tile, sharing: Tensor) -> Tally:
+        data = data_term(self.tails, tile.distance, radial)
+        z, density = e_step(data + constant_term(self.tails, radial)[..., None])
+        wz = tile.w[:, None] * z
+        # The core goes by the density for each variable: the whole of it ranges too widely.
+        log_height = (data / self.tails.p).clamp_max(_MAX_LOG_HEIGHT)
+        return Tally(
+            (tile.w * density).sum(-1),
+            -(wz * z.clamp_min(torch.finfo(z.dtype).tiny).log()).sum((1, 2)),
+            core_sums(wz, log_height),
+            core_sums(sharing @ wz, torch.zeros_like(wz)),
+        )
+
+
+def _even_part(length: int, most: int) -> int:
+    """The size of equal parts, of at most ``most``, that cover ``length``."""
+    return math.ceil(length / math.ceil(length / most))

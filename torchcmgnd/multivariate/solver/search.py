@@ -1,0 +1,147 @@
+"""From many starts to one optimum for each pair of data set and model."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...model.relabelling import nesting
+from ...running.options import Options
+from ...solver.batches import each, join, take
+from ...solver.ranking import behind_a_special_case, ranking, winners
+from .ascent import Climb, climb
+from .assessment import Assessment, assess
+from .objective import Objective
+from .secants import DEPTH
+from .space import Problems
+from .starts import Starts
+
+# Every start climbs briefly, and only the best few go on. Gains are in log-likelihood units.
+_EXPLORING_STEPS = 20
+_ROUGH_TOL = 0.01
+_FINALISTS = 4
+_SAME_VALUE = 0.02  # candidates this close have found the same optimum
+_BEHIND = 1e-3  # ten times the default tolerance, so that rounding restarts nothing
+_COPIES_OF_A_PROBLEM = 6 * DEPTH + 16  # that a climb holds at its peak, mostly as secants
+
+
+class Solution(NamedTuple):
+    """Climbs that have ended, with their outcome."""
+
+    climb: Climb
+    assessment: Assessment
+
+
+def problem_bytes(k: int, p: int, dtype: torch.dtype) -> int:
+    """Return the memory that one problem needs while it climbs."""
+    return _COPIES_OF_A_PROBLEM * k * (p * p + p + 3 * k) * dtype.itemsize
+
+
+class Search:
+    """The stages of the search, for one chunk of data sets.
+
+    Parameters
+    ----------
+    sketch : Objective
+        The objective on fewer rows, where the data sets are long, and else the objective itself.
+    """
+
+    def __init__(
+        self, objective: Objective, sketch: Objective, options: Options, memory_budget: int
+    ) -> None:
+        self.objective, self.sketch, self.options = objective, sketch, options
+        self.space = space = objective.space
+        self.rough_tol = max(options.tol, _ROUGH_TOL)
+        self.capacity = max(1, memory_budget // problem_bytes(space.k, space.p, space.dtype))
+
+    def run(self, starts: Starts, init: Problems | None) -> Solution:
+        """Return the best optima, ordered by data set and then by model.
+
+        ``init`` replaces the starts unless any are asked for.
+        """
+        options, solutions = self.options, []
+        if init is not None:
+            solutions.append(self._finished(self._begun(init)))
+        if init is None or options.n_starts:
+            solutions.append(self._from_starts(starts.problems(options.n_starts)))
+        return self._respect_nesting(self._best(*solutions))
+
+    def _begun(self, problems: Problems) -> Climb:
+        return Climb.start(problems, (self.options.max_iter + 1) * self.options.history)
+
+    def _climbed(self, objective: Objective, start: Climb, tol: float, max_iter: int) -> Solution:
+        """Climb as many problems at a time as the memory allows."""
+        ends = []
+        for top in range(0, len(start.n_iter), self.capacity):
+            part = each(lambda t, top=top: t[top : top + self.capacity], start)
+            end = climb(objective, part, self.options.method, tol, max_iter)
+            ends.append(Solution(end, assess(objective, end.problems)))
+        return join(*ends)
+
+    def _finished(self, start: Climb) -> Solution:
+        return self._climbed(self.objective, start, self.options.tol, self.options.max_iter)
+
+    def _best(self, *solutions: Solution) -> Solution:
+        """Keep one candidate for each pair; the earlier one wins a draw."""
+        every = join(*solutions)
+        return take(every, winners(self.space.group(every.climb.problems), every.assessment))
+
+    def _from_starts(self, starts: Problems) -> Solution:
+        """Explore from every start and finish the best, or the next best where those collapse."""
+        options, n_pairs = self.options, len(self.objective.total) * len(self.space.models)
+        if len(starts.series) == n_pairs:
+            return self._refined(self._begun(starts))
+        steps = min(options.max_iter, _EXPLORING_STEPS)
+        explored = self._climbed(self.sketch, self._begun(starts), self.rough_tol, steps)
+        pair = self.space.group(starts)
+        place = _places(pair, explored.assessment)
+        solution = self._refined(take(explored.climb, (place < _FINALISTS).nonzero()[:, 0]))
+        untried = (place >= _FINALISTS) & ~explored.assessment.collapsed
+        reserves = (untried & solution.assessment.collapsed[pair]).nonzero()[:, 0]
+        if len(reserves):
+            solution = self._best(solution, self._refined(take(explored.climb, reserves)))
+        return solution
+
+    def _refined(self, start: Climb) -> Solution:
+        """Settle on the sketch, and finish each distinct optimum there on the data."""
+        if self.sketch is not self.objective:
+            settled = self._climbed(self.sketch, start, self.rough_tol, self.options.max_iter)
+            place = _places(self.space.group(start.problems), settled.assessment)
+            start = take(settled.climb, (place < len(place)).nonzero()[:, 0])
+            start = start._replace(history=torch.full_like(start.history, torch.nan))
+        return self._best(self._finished(start))
+
+    def _respect_nesting(self, solution: Solution) -> Solution:
+        """Restart any model that ended below one of its special cases, from that case's optimum."""
+        space, n_models = self.space, len(self.space.models)
+        if n_models == 1:
+            return solution
+        orders = torch.as_tensor(nesting(space.models), device=space.device)
+        for _ in range(n_models - 1):
+            before = solution.assessment
+            behind = behind_a_special_case(before, orders, _BEHIND)
+            if len(behind.series) == 0:
+                break
+            floor = space.mixtures(take(solution.climb.problems, behind.special_case))
+            rows = torch.arange(len(behind.series), device=space.device)[:, None]
+            floor = each(lambda t, at=(rows, behind.order): t[at], floor)
+            restarted = self._finished(
+                self._begun(space.project(floor, behind.series, behind.model))
+            )
+            solution = self._best(solution, restarted)
+            if torch.equal(before.value, solution.assessment.value):
+                break
+        return solution
+
+
+def _places(pair: Tensor, assessment: Assessment) -> Tensor:
+    """Rank each pair's candidates from zero. Repeats and collapses come last, unless they lead."""
+    order = ranking(pair, assessment)
+    pair, value, collapsed = pair[order], assessment.value[order], assessment.collapsed[order]
+    leader = torch.searchsorted(pair, pair)
+    position = torch.arange(len(order), device=order.device)
+    distinct = (-value.diff(prepend=value[:1]) > _SAME_VALUE) & ~collapsed & value.isfinite()
+    counted = distinct | (position == leader)
+    seen = counted.cumsum(0)
+    place = torch.where(counted, seen - seen[leader], len(order) + _FINALISTS)
+    return torch.empty_like(place).index_copy_(0, order, place)

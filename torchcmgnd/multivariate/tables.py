@@ -1,0 +1,157 @@
+"""Whatever holds the user's tables of observations, as a list of checked samples."""
+
+import warnings
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.calendar import as_dates
+from ..data.returns import warn_about_prices
+from ..data.samples import Sample, aligned_weights, checked, numbers, on_host, weights_by_series
+from ..status import DataWarning, Status
+
+_ROUNDING = 4 * np.finfo(float).eps  # a column that varies by less than this share is constant
+_NAMED = 8  # variables in a message
+_MOST_MISSING = 0.5  # share of the rows that may be left out with no more than a count
+
+
+def describe(name: Hashable) -> str:
+    return "the data" if name is None else f"data set {name!r}"
+
+
+def named(variables: Sequence[Hashable]) -> str:
+    """Name the first few variables."""
+    more = f" and {len(variables) - _NAMED} more" * (len(variables) > _NAMED)
+    return f"variable{'s' * (len(variables) > 1)} {', '.join(map(repr, variables[:_NAMED]))}{more}"
+
+
+def _dimensions(item: Any) -> int:
+    if isinstance(item, list | tuple):
+        return 1 + max(map(_dimensions, [*item[:1], *item[-1:]]), default=0)
+    return len(getattr(item, "shape", ()))
+
+
+def split(data: Any) -> tuple[list[tuple[Hashable, Any]], bool]:
+    """Return the named tables in ``data``, and whether it was a single one."""
+    if isinstance(data, Mapping):
+        if data and all(_dimensions(item) == 1 for item in data.values()):
+            raise ValueError(
+                "a dict is a batch of tables, but this one holds columns: pass pandas.DataFrame(X)"
+            )
+        return list(data.items()), False
+    dimensions = _dimensions(data)
+    if dimensions == 0:
+        hint = "; to fit a file, pass log_returns(read_prices(path))" * isinstance(data, str)
+        raise TypeError(f"X must be a table of numbers, got {type(data).__name__}{hint}")
+    if dimensions > 3:
+        raise ValueError(f"X must have at most three dimensions, got {dimensions}")
+    return (list(enumerate(data)), False) if dimensions == 3 else ([(None, data)], True)
+
+
+def columns_of(table: Any) -> tuple[dict[Hashable, np.ndarray | None], pd.Index | None]:
+    """Return a table's columns by name, None for any that isn't numbers, and its rows' labels."""
+    table = on_host(table)
+    if isinstance(table, pd.Series):
+        table = table.to_frame()
+    if isinstance(table, pd.DataFrame):
+        repeated = [name for name, count in Counter(table.columns).items() if count > 1]
+        if repeated:
+            raise ValueError(f"variables' names must differ, but {repeated[0]!r} is repeated")
+        return {name: numbers(column) for name, column in table.items()}, table.index
+    try:
+        array = table if isinstance(table, np.ma.MaskedArray) else np.asarray(table)
+    except ValueError:
+        return {0: None}, None  # rows of different lengths
+    if array.ndim not in (1, 2):
+        return {0: None}, None
+    names = list(getattr(table, "columns", ())) or range(array.shape[-1] if array.ndim == 2 else 1)
+    return dict(zip(names, map(numbers, np.atleast_2d(array.T)), strict=True)), None
+
+
+def constant_variables(sample: Sample) -> list[Hashable]:
+    x, _ = sample.observed()
+    constant = np.ptp(x, axis=0) <= _ROUNDING * np.abs(x).max(0)
+    return [name for name, flag in zip(sample.variables, constant, strict=True) if flag]
+
+
+def _sample(name: Hashable, table: Any, given_weights: Any, single: bool) -> Sample:
+    columns, index = columns_of(table)
+    variables = tuple(columns)
+    text = [variable for variable, column in columns.items() if column is None]
+    if text and single:
+        raise ValueError(
+            f"cannot fit the data: {Status.NOT_NUMERIC.advice}, or rows of different lengths "
+            f"({named(text)})"
+        )
+    if text or not columns:
+        problem = Status.NOT_NUMERIC if text else Status.EMPTY
+        return Sample(name, np.empty((0, len(columns))), problem=problem, variables=variables)
+    values = np.column_stack(list(columns.values()))  # type: ignore[arg-type]
+    sample = checked(name, values, aligned_weights(given_weights, index), index)
+    sample = replace(sample, variables=variables)
+    if sample.problem is None and constant_variables(sample):
+        return replace(sample, problem=Status.CONSTANT)
+    return sample
+
+
+def as_tables(data: Any, sample_weight: Any = None) -> tuple[list[Sample], bool]:
+    """Return the samples in ``data``, whose values are (N, p), and whether it was a single one."""
+    tables, single = split(data)
+    if not tables:
+        raise ValueError("the data is empty: it holds no tables")
+    # The rows of an array of weights belong to the tables, as the first axis of a 3-D array does.
+    axis = 0 if isinstance(sample_weight, pd.DataFrame) else 1
+    weights = weights_by_series(sample_weight, [name for name, _ in tables], axis)
+    samples = [_sample(*pair, own, single) for pair, own in zip(tables, weights, strict=True)]
+    filled = [sample for sample in samples if len(sample.values)] or samples[:1]
+    first, p = filled[0], max(1, len(filled[0].variables))
+    for sample in filled[1:]:
+        if len(sample.variables) != p:
+            raise ValueError(
+                f"a batch needs one number of variables, but {describe(first.name)} has {p} and "
+                f"{describe(sample.name)} has {len(sample.variables)}: fit them apart"
+            )
+    blank: dict[str, Any] = {"values": np.empty((0, p)), "variables": tuple(range(p))}
+    return [s if len(s.variables) == p else replace(s, **blank) for s in samples], single
+
+
+def n_missing(sample: Sample) -> int:
+    """Count the rows that lack a value."""
+    return int(np.isnan(sample.values).any(1).sum())
+
+
+def warn_about_tables(samples: Sequence[Sample], stacklevel: int) -> None:
+    """Warn of dated prices, and where most rows are left out, as when a stock was listed late."""
+    dated = [s for s in samples[:1] if not s.problem and as_dates(s.index) is not None]
+    columns = [Sample(*pair) for s in dated for pair in zip(s.variables, s.values.T, strict=True)]
+    warn_about_prices(columns, stacklevel + 1)
+    thinned = [s for s in samples if not s.problem and n_missing(s) > _MOST_MISSING * len(s.values)]
+    if thinned:
+        first = thinned[0]
+        gaps = np.isnan(first.values).sum(0)
+        others = f" So it is in {len(thinned) - 1} more data sets." * (len(thinned) > 1)
+        warnings.warn(
+            f"{n_missing(first)} of the {len(first.values)} rows of {describe(first.name)} lack a "
+            f"value and are left out; variable {first.variables[gaps.argmax()]!r} alone lacks "
+            f"{gaps.max()}.{others}",
+            DataWarning,
+            stacklevel=stacklevel + 1,
+        )
+
+
+def positions_of(wanted: Sequence[Hashable], given: Sequence[Hashable], what: str) -> list[int]:
+    """Find each variable among ``given``: by name, or by position where a side has no names."""
+    unnamed = [list(names) == list(range(len(names))) for names in (wanted, given)]
+    if any(unnamed) and len(wanted) != len(given):
+        raise ValueError(f"{what} must have {len(wanted)} variables, got {len(given)}")
+    position = {name: i for i, name in enumerate(given)}
+    missing = [name for name in wanted if name not in position]
+    if not missing:
+        return [position[name] for name in wanted]
+    if any(unnamed):
+        return list(range(len(wanted)))
+    raise ValueError(f"{what} lacks {named(missing)}")

@@ -1,0 +1,139 @@
+"""A multivariate fit, two variables at a time."""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from ..multivariate import MultivariateFit
+from ..results.text import component_label
+from ..torch_modes import to_numpy
+from .canvas import one_fit, pyplot, titled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MAX_VARIABLES = 6  # shown by default; more panels would be too small to read
+_MAX_DOTS = 3000
+_DRAWS = 20_000  # from which a contour's size is estimated, to about 1% at the level 0.95
+_OUT_OF_VIEW = 0.001  # share of the rows on each side, so that an outlier doesn't squash the rest
+_PANEL = 1.8  # inches
+
+
+def _reaches(fit: MultivariateFit, levels: np.ndarray) -> np.ndarray:
+    """Return the distances (levels, K) within which each component's pairs have those shares.
+
+    They are the same for every pair, under that pair's part of the scatter.
+    """
+    parts = fit.distribution.components
+    plain = type(parts)(
+        torch.zeros_like(parts.loc), nu=parts.nu, log_scale=parts.log_scale, validate_args=False
+    )
+    draws = plain.sample((_DRAWS,), torch.Generator(parts.loc.device).manual_seed(0))
+    return np.quantile(np.linalg.norm(to_numpy(draws[..., :2]), axis=-1), levels, axis=0)
+
+
+def _draw_margin(ax: "Axes", fit: MultivariateFit, column: int, low: float, high: float) -> None:
+    """Draw a variable's histogram and fitted density, scaled to the height of its row of panels."""
+    x, w = fit.record.samples[0].observed()
+    counts, edges = np.histogram(
+        x[:, column], int(np.clip(np.sqrt(len(x)), 10, 50)), (low, high), weights=w
+    )
+    heights = counts / w.sum() / np.diff(edges)
+    grid = np.linspace(low, high, 201)
+    margin = fit.distribution.project(np.eye(fit.n_variables)[column])
+    parts = to_numpy(margin.weights * margin.components.log_prob(grid[:, None]).exp())
+    top = 1.1 * min(max(heights.max(), parts.sum(1).max()), 2 * heights.max())
+    style: dict[str, Any] = {"transform": ax.get_xaxis_transform()}
+    ax.stairs(heights / top, edges, fill=True, color="0.85", **style)
+    ax.plot(grid, parts.sum(1) / top, color="black", linewidth=1, **style)
+    for k, part in enumerate(parts.T if fit.n_components > 1 else ()):
+        ax.plot(grid, part / top, color=f"C{k}", linewidth=1, **style)
+
+
+def _draw_contours(ax: "Axes", loc: np.ndarray, scatter: np.ndarray, reaches: np.ndarray) -> None:
+    """Draw ellipses around locations (K, 2), with scatters (K, 2, 2)."""
+    angle = np.linspace(0, 2 * np.pi, 121)
+    variances, directions = np.linalg.eigh(scatter)
+    outlines = directions * np.sqrt(variances.clip(0))[:, None] @ [np.cos(angle), np.sin(angle)]
+    for reach in reaches:
+        for k, outline in enumerate(loc[..., None] + reach[:, None, None] * outlines):
+            ax.plot(*outline, color=f"C{k}", linewidth=1.1)
+
+
+def _columns(fit: MultivariateFit, variables: Sequence[Hashable] | None) -> list[int]:
+    if variables is None:
+        return list(range(min(fit.n_variables, _MAX_VARIABLES)))
+    if isinstance(variables, str) or len(variables) == 0 or set(variables) - set(fit.variables):
+        raise ValueError(f"variables must list some of {fit.variables}, got {variables!r}")
+    return [fit.variables.index(name) for name in variables]
+
+
+def pairs(
+    fit: MultivariateFit,
+    variables: Sequence[Hashable] | None = None,
+    *,
+    levels: Sequence[float] = (0.5, 0.95),
+    axes: Any = None,
+) -> np.ndarray:
+    """Draw each pair of variables with the components' contours, and each variable's density.
+
+    An observation has the colour of its likeliest component. The outermost 0.1% of each variable
+    on each side is out of view, and of more than 3000 observations an even sample is drawn.
+
+    Parameters
+    ----------
+    fit : MultivariateFit
+    variables : sequence of names, optional
+        By default the first six.
+    levels : sequence of floats, default (0.5, 0.95)
+        The probability that a component has inside each of its contours.
+    axes : array of Axes, of shape (variables, variables), optional
+
+    Returns
+    -------
+    ndarray of Axes, of shape (variables, variables)
+        Those above the diagonal are hidden.
+    """
+    fit, sample, title = one_fit(fit, MultivariateFit)
+    columns, shares = _columns(fit, variables), np.atleast_1d(np.asarray(levels, float))
+    if not ((shares > 0) & (shares < 1)).all():
+        raise ValueError(f"levels are probabilities between 0 and 1, got {levels!r}")
+    n, (x, _) = len(columns), sample.observed()
+    if axes is None:
+        size = max(_PANEL * n, 5.5)
+        _, axes = pyplot().subplots(n, n, figsize=(size, size), layout="constrained", squeeze=False)
+        axes[0, 0].figure.suptitle(title)
+    if np.shape(axes) != (n, n):
+        raise ValueError(f"axes must have shape ({n}, {n}), got {np.shape(axes)}")
+    axes = np.asarray(axes)
+
+    low, high = np.quantile(x, [_OUT_OF_VIEW, 1 - _OUT_OF_VIEW], axis=0)
+    limits = np.stack([low, high], 1) + 0.08 * (high - low)[:, None] * [-1, 1]
+    dots = x[:: -(-len(x) // _MAX_DOTS)]
+    colours = [f"C{k}" for k in to_numpy(fit.predict(dots)).clip(0)]
+    area, opacity = (8, 0.6) if len(dots) < 1000 else (3, 0.3)
+    loc, scatter, reaches = to_numpy(fit.loc), to_numpy(fit.scatter), _reaches(fit, shares)
+    for (i, j), ax in np.ndenumerate(axes):
+        across, up = pair = [columns[j], columns[i]]
+        if j > i:
+            ax.set_axis_off()
+            continue
+        if j == i:
+            _draw_margin(ax, fit, across, *limits[across])
+            ax.set_yticks([])
+        else:
+            ax.scatter(*dots[:, pair].T, s=area, c=colours, alpha=opacity, linewidths=0)
+            _draw_contours(ax, loc[:, pair], scatter[:, pair][:, :, pair], reaches)
+        ax.set(xlim=limits[across], ylim=limits[up])
+        ax.tick_params(labelbottom=i == n - 1, labelleft=j == 0, labelsize="small")
+        ax.set_xlabel(titled(None, str(fit.variables[across])) if i == n - 1 else "")
+        ax.set_ylabel(titled(None, str(fit.variables[up])) if j == 0 else "")
+
+    corner = axes[0, -1]
+    for k in range(fit.n_components):
+        corner.plot([], [], color=f"C{k}", label=component_label(k))
+    held = " and ".join(f"{100 * share:g}%" for share in shares)
+    corner.legend(frameon=False, title=f"contours: {held}" if n > 1 else None).set_in_layout(False)
+    return axes
