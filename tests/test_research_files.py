@@ -192,6 +192,8 @@ def test_series_that_lie_between_others_are_not_one_instrument():
         (",ym,A", "{row},{month:%Y%m},{a}", MONTHS),
         ("permno,date,prc", "7,{month:%Y%m},{a}", MONTHS),
         ("date,A", "{month.year}m{month.month},{a}", MONTHS),
+        ("Date,A", "{month:%m/%Y},{a}", MONTHS),
+        ("วันที่,ราคาปิด", "{day:%d/%m}/2564,{a}", DAYS),
         ("year,month,A", "{month.year},{month:%b},{a}", MONTHS),
         ("year mon day A", "{day:%Y %m %d}  {a}", DAYS),
         ("mon day year\tOpen Close", "{day.month} {day.day} {day.year}\t{open}\t{a}", DAYS),
@@ -219,6 +221,74 @@ def test_dates_that_are_not_understood_are_not_a_series():
     with pytest.raises(ValueError, match="line 2: '210301'.*date_format="):
         prices(text)
     check(prices(text, date_format="%y%m%d"))
+
+
+@pytest.mark.parametrize("origin", ["1960-01-01", "1970-01-01"])
+def test_day_numbers_from_another_origin_are_reported(origin):
+    def counted_from(origin):
+        return "date,A\n" + rows("{n},{a}", n=(DAYS - pd.Timestamp(origin)).days)
+
+    check(prices(counted_from("1899-12-30")))
+    with pytest.warns(tc.DataWarning, match="Stata, SAS or R"):
+        prices(counted_from(origin))
+
+
+def test_months_in_columns_are_not_twelve_series():
+    head = ",".join(["Year", *MONTHS[:12].strftime("%b"), "YTD"])
+    text = head + "\n" + rows("{year}" + ",{ret}" * 13, year=range(1990, 1990 + N))
+    with pytest.raises(ValueError, match="a column for each month.*layout='wide'"):
+        returns(text)
+    assert returns(text, layout="wide").shape == (N, 13)
+
+
+def test_numbered_series_may_share_no_date():
+    table = prices("date,id,close\n" + rows(DAY + ",1,{a}") + rows("{month:%Y-%m-%d},2,{b}"))
+    check(table["1"])
+    check(table["2"], B, MONTHS)
+    flagged = "date,code,close\n" + rows(DAY + ",{flag},{a}", flag=np.arange(N) % 2)
+    check(prices(flagged, price_column="close"))
+
+
+def test_percent_and_fractions_do_not_share_a_column():
+    percent = (100 * RET).round(3)
+    cells = ["0", *(f"{value}%" for value in percent[1:])]
+    check(returns("Date,A\n" + rows(DAY + ",{cell}", cell=cells)), [0, *percent[1:]])
+    cells[5] = RET[5]
+    with pytest.raises(ValueError, match="line 7: .*no percent sign"):
+        returns("Date,A\n" + rows(DAY + ",{cell}", cell=cells))
+
+
+def test_gross_returns_are_questioned():
+    text = "Date,Close,Return\n" + rows(DAY + ",{a},{gross}", gross=1 + RET)
+    with pytest.warns(tc.DataWarning, match="'Return' is always positive"):
+        returns(text)
+    check(returns(text, price_column="Return"), 1 + RET)
+
+
+@pytest.mark.parametrize("other", ["market_cap", "Shares Outstanding", "Dividend"])
+def test_a_price_beside_one_other_field(other):
+    check(prices(f"Date,Price,{other}\n" + rows(DAY + ",{a},{volume}")))
+
+
+@pytest.mark.parametrize(
+    ("head", "other", "doubt"),
+    [
+        ("Datum,Kurs,Rendite", "{ret}", "'Kurs' names a field"),
+        ("Date,SPX,Return", "{ret}", "'Return' names a field"),
+        ("תאריך,נעילה,מחזור", "{volume}", "jumps like a volume"),
+    ],
+)
+def test_fields_that_were_read_as_series_are_questioned(head, other, doubt):
+    text = head + "\n" + rows(DAY + ",{a}," + other)
+    with pytest.warns(tc.DataWarning, match=f"{doubt}.*price_column="):
+        prices(text)
+    check(prices(text, price_column=1))
+    assert prices(text, layout="wide").shape == (N, 2)
+
+
+def test_series_that_are_named_like_fields_are_not_questioned():
+    assert prices("Date,NAV,IBM\n" + rows(DAY + ",{a},{b}")).shape == (N, 2)
+    assert returns("Date,Value,Growth\n" + rows(DAY + ",{ret},{ret}")).shape == (N, 2)
 
 
 def test_a_value_without_a_date_is_reported():

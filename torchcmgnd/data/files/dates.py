@@ -52,6 +52,7 @@ _COMPACT_TIME = re.compile(
 _COMPACT = re.compile(r"((?:18|19|20|21)\d\d)([01]\d)([0-3]\d)(?:\.0+)?")
 _NUMERIC = re.compile(r"(\d{1,4}) ?([-/. ]) ?(\d\d?) ?\2 ?(\d{1,4})\.?")
 _MONTHLY = re.compile(r"(\d{4})(?:[-/](\d\d)|[Mm](\d\d?)|[- ]?[Qq]([1-4]))")
+_MONTH_AND_YEAR = re.compile(r"(0?[1-9]|1[0-2])[-/]((?:18|19|20)\d\d)")
 _EAST_ASIAN = re.compile(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일]?)?")
 _ASIAN_WEEKDAY = re.compile(
     r"([, ]+|[, ]*[(（])(周|星期)?[一二三四五六日月火水木金土월화수목금토일][)）]?$"
@@ -65,6 +66,9 @@ _ORDERS = {  # by the number of digits in the first and in the last part
     (2, 2): ("dmy", "mdy", "ymd"),
 }
 _TAIWAN = re.compile(r"(1[0-2]\d)/(\d\d)/(\d\d)")  # counts its years from 1912
+_BUDDHIST_ERA = 543  # the lead of Thailand's years
+# Day numbers of today from Stata, SAS and R, read as a spreadsheet's, fall before this year.
+_EARLY_FOR_A_SPREADSHEET = 1975
 _EXCEL_EPOCH = datetime.datetime(1899, 12, 30)
 _UNIX_EPOCH = datetime.datetime(1970, 1, 1)
 _SECONDS_A_DAY = 86_400
@@ -107,6 +111,8 @@ class DateColumns(NamedTuple):
 
 
 def _full_year(year: int) -> int:
+    if year - _BUDDHIST_ERA in range(1900, 2100):
+        return year - _BUDDHIST_ERA
     if year >= 100:
         return year
     return year + (2000 if 2000 + year <= datetime.date.today().year + 1 else 1900)
@@ -129,6 +135,10 @@ def _clock(match: re.Match[str]) -> Clock | None:
         hour = hour % 12 + 12 * (match["half"] in "pP")
     offset = 3600 * int(match["hours"] or 0) + 60 * int(match["minutes"] or 0)
     return Clock(3600 * hour + 60 * minute + second, -offset if match["sign"] == "-" else offset)
+
+
+def month_named(name: str) -> int | None:
+    return _MONTHS.get(plain(name))
 
 
 def _with_month_name(text: str) -> Day | None:
@@ -155,6 +165,8 @@ def _day(text: str) -> Day | None:
     if match := _MONTHLY.fullmatch(text):
         year, month, marked_month, quarter = match.groups()
         return Day((int(year), int(month or marked_month or 3 * int(quarter) - 2), 1))
+    if match := _MONTH_AND_YEAR.fullmatch(text):
+        return Day((int(match[2]), int(match[1]), 1))
     without_weekday = re.sub(r"^[^\W\d]{2,10}\.?,? (?=\d+[-/.]\d)", "", text)
     if match := _NUMERIC.fullmatch(without_weekday):
         first, _, middle, last = match.groups()
@@ -282,7 +294,7 @@ class _Column:
         return table[self.codes]
 
 
-def _stamps(column: _Column, hints: Hints) -> dict[int, Stamp]:
+def _stamps(column: _Column, hints: Hints, warn: Callable[[str], None]) -> dict[int, Stamp]:
     stamps = {code: spelled(cell, hints.date_format) for code, cell in column.cells.items()}
     bare = {code: trimmed(column.cells[code]) for code, stamp in stamps.items() if stamp is None}
     if bare and hints.date_format is None:
@@ -291,6 +303,12 @@ def _stamps(column: _Column, hints: Hints) -> dict[int, Stamp]:
         sample = list(bare.values())[:: len(bare) // 100 + 1]
         counting = max(ways, key=lambda way: sum(bool(way(text)) for text in sample))
         stamps |= {code: counting(text) for code, text in bare.items()}
+        year = max((stamp.day.parts[0] for stamp in stamps.values() if stamp), default=None)
+        if counting is _spreadsheet_day and year and year < _EARLY_FOR_A_SPREADSHEET:
+            warn(
+                f"its day numbers were counted from 1900, as in a spreadsheet, and so end in "
+                f"{year}; if they are from Stata, SAS or R, export them as written dates"
+            )
     for code, stamp in stamps.items():
         if stamp is None:
             problem = "is not a date; correct it, or pass date_format= or date_column="
@@ -347,7 +365,7 @@ def parse(
     (since midnight) and offset (of the zone from UTC).
     """
     column = _Column(pd.concat([_joined(body, own.day, from_parts) for own in dating]), hints)
-    stamps = _stamps(column, hints)
+    stamps = _stamps(column, hints, warn)
     days: dict[Day, int] = {}
     for code, stamp in stamps.items():
         days.setdefault(stamp.day, code)

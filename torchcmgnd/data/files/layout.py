@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from . import bars, numbers, vocabulary
+from . import bars, dates, numbers, vocabulary
 from .hints import FileError, Hints
 from .outline import Outline, position
 from .vocabulary import PRICES, RETURNS, UNADJUSTED, Field, field
@@ -36,6 +36,11 @@ def _shown(names: list[str]) -> str:
 def _counts_rows(column: pd.Series) -> bool:
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     return bool((values == values.round()).all() and len(set(values)) == len(values) > values.min())
+
+
+def _comes_in_blocks(column: pd.Series) -> bool:
+    codes, _ = numbers.distinct(column)  # numbered in the order in which they first appear
+    return bool((np.diff(codes) >= 0).all())
 
 
 def _is_filler(name: str, column: pd.Series, hints: Hints) -> bool:
@@ -103,18 +108,20 @@ def _labels(
         tickers = (c for c in named if c in text and vocabulary.names_ticker(table.names[c]))
         return tuple(permanent), next(tickers, None)
     options = []
-    if (repeated or hints.layout == "long") and (
-        named or len(table.names) - len(text) < _WIDE_FROM
-    ):
-        for column in dict.fromkeys(named + text):
-            cells = pd.Series(body[column].dropna().unique(), dtype=object).astype(str)
-            codes = 2 * len(cells) <= len(body) and not cells.str.fullmatch(r"\d+[.,]\d+").any()
-            if len(cells) > 1 and (column in text or codes):
-                # Best is a named column, the most varied, of text, and then the shortest.
-                length = cells.str.len().mean()
-                options.append(
-                    ((column not in named, -len(cells), column not in text, length), column)
-                )
+    if repeated or hints.layout == "long":
+        candidates = named + text if named or len(table.names) - len(text) < _WIDE_FROM else []
+    elif set(named) & set(text):
+        candidates = []
+    else:  # series may share no date
+        coded = (column for column in named if vocabulary.names_code(table.names[column]))
+        candidates = [column for column in coded if _comes_in_blocks(body[column])]
+    for column in dict.fromkeys(candidates):
+        cells = pd.Series(body[column].dropna().unique(), dtype=object).astype(str)
+        codes = 2 * len(cells) <= len(body) and not cells.str.fullmatch(r"\d+[.,]\d+").any()
+        if len(cells) > 1 and (column in text or codes):
+            # Best is a named column, the most varied, of text, and then the shortest.
+            rank = column not in named, -len(cells), column not in text, cells.str.len().mean()
+            options.append((rank, column))
     tickers_first = sorted(named, key=lambda c: not vocabulary.names_ticker(table.names[c]))
     columns = [column for _, column in sorted(options)] + [c for c in tickers_first if c in text]
     if not columns and hints.layout == "long":
@@ -141,6 +148,16 @@ def _refuse_unknown_bars(names: list[str], body: pd.DataFrame, decimal: str | No
             f"and {names[low]!r} the low; pass price_column= with one of "
             f"{_shown([names[column] for column in body])} or its position, or layout='wide' if "
             "they are separate series"
+        )
+
+
+def _refuse_calendar(names: list[str]) -> None:
+    """Refuse a row for each year and a column for each month, as in funds' fact sheets."""
+    months = set(map(dates.month_named, names)) - {None}
+    if len(months) == 12 and len(names) < 2 * len(months):
+        raise FileError(
+            "it has a column for each month; write one row for each month, or pass layout='wide' "
+            "to read the months as separate series"
         )
 
 
@@ -204,5 +221,6 @@ def layout(
                 "it has no header to say what its columns hold; pass price_column= or layout='wide'"
             )
         if hints.columns is None:
+            _refuse_calendar(names)
             _refuse_unknown_bars(names, body[numeric], decimal)
     return _wide(names, numeric, text, stem, hints)

@@ -144,6 +144,11 @@ def parse(column: pd.Series, name: str, decimal: str, missing: frozenset[str]) -
                 line,
             )
         values[code] = number
+    percent = np.array([isinstance(cell, str) and "%" in cell for cell in cells])
+    if percent.any() and (bare := ~percent & (np.abs(values) > 0)).any():
+        text, line = trimmed(cells[np.argmax(bare)]), column.index[np.argmax(bare[codes])]
+        problem = f"{text!r} in column {name!r} has no percent sign, though others have"
+        raise FileError(f"{problem}; write them all in one unit", line)
     return values[codes]
 
 

@@ -3,26 +3,23 @@
 import bisect
 import itertools
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from . import adjustment, dates, numbers, panel, vocabulary
+from . import adjustment, dates, doubts, numbers, panel, vocabulary
 from .dates import DateColumns
 from .hints import FileError, Hints
 from .layout import Layout, layout
 from .numbers import trimmed
 from .outline import Outline, position
 from .sheets import Sheet, open_sheet
-from .vocabulary import PRICES, RETURNS, field
+from .vocabulary import RETURNS, field
 
 _SAMPLED_COLUMNS = 400
-_NEGATIVE_RETURNS = (
-    0.2  # returns have at least this share of negative values, and prices hardly any
-)
 
 Warn = Callable[[str], None]
 
@@ -244,18 +241,13 @@ def _arrange(
     return rows, panel.Places(dates, series, names, lambda row: f"line {lines[rows[row]]}")
 
 
-def _check_kind(values: np.ndarray, fields: list[str], hints: Hints, warn: Warn) -> bool:
-    """Tell whether the fields that were read are returns, and warn if others were wanted."""
-    kinds = list(map(field, fields))
-    returns = bool(kinds) and all(kind in RETURNS for kind in kinds)
+def _doubts(values: np.ndarray, chosen: Layout, hints: Hints) -> Iterator[str]:
+    """Question the choice of columns, unless the user made it."""
     if hints.price_column is None and hints.columns is None:
-        if returns and hints.wanted == "prices":
-            warn(f"its column {fields[0]!r} holds returns, not prices; use read_returns")
-        if hints.wanted == "returns" and all(kind in PRICES for kind in kinds):
-            given = values[~np.isnan(values)]
-            if (given < 0).sum() < _NEGATIVE_RETURNS * len(given):
-                warn(f"its column {fields[0]!r} seems to hold prices, not returns; use read_prices")
-    return returns or hints.wanted == "returns"
+        names = list(chosen.series.values())
+        yield from doubts.about_fields(values, list(chosen.taken) or names, hints)
+        if not chosen.taken and hints.layout is None:
+            yield from doubts.about_series(values, names)
 
 
 def _read(sheet: Sheet, stem: str, hints: Hints, warn: Warn) -> Table:
@@ -273,7 +265,10 @@ def _read(sheet: Sheet, stem: str, hints: Hints, warn: Warn) -> Table:
             f"columns of text or volumes were left out: {', '.join(map(repr, chosen.left_out[:8]))}"
         )
     values = _numbers(found, columns, hints)
-    returns = _check_kind(values, list(chosen.taken) or names, hints, warn)
+    for doubt in _doubts(values, chosen, hints):
+        warn(doubt)
+    kinds = {field(name) for name in chosen.taken or names}
+    returns = hints.wanted == "returns" or (bool(kinds) and kinds <= set(RETURNS))
     if found.presumed and not (chosen.identity or returns):
         numbers.check_presumed_point(values, body.index)
     if when is None:

@@ -76,7 +76,7 @@ _FIELDS = {
     ),
     Field.PRICE: _words(
         "price, prc, dlyprc, mthprc, nav, value, kurs, preis, cours, prix, precio, prezzo, preço,"
-        "price or bid/ask average, koers, cena, цена, 价格, 價格,"
+        "price or bid/ask average, obs value, koers, cena, цена, 价格, 價格,"
         "单位净值, 株価, 価格, 基準価額, 가격, 주가"
     ),
     Field.RETURN: _words(
@@ -97,6 +97,7 @@ _FIELDS = {
     Field.OTHER: _words(
         "open, high, low, open price, high price, low price, opening price, adj open, adj high,"
         "adj low, px open, px high, px low, change, chg, prev close, previous close, vwap,"
+        "dividend, market cap, shares outstanding, shrout, open interest,"
         "dividends, capital gains, open int, erster, eröffnung, eröffnungskurs, hoch, tief,"
         "höchst, tiefst, tageshoch, tagestief, ouv, ouverture, haut, bas, plus haut, plus bas,"
         "variation, apertura, máximo, mínimo, máx, mín, massimo, abertura, máxima, mínima, var,"
@@ -199,6 +200,11 @@ def names_series(name: str) -> bool:
 
 def names_ticker(name: str) -> bool:
     return _key(name) in _TICKERS
+
+
+def names_code(name: str) -> bool:
+    """Tell a column whose numbers would be labels. One called Stock may well hold prices."""
+    return _key(name) in _TICKERS | _CODES
 
 
 def names_row_numbers(name: str) -> bool:
