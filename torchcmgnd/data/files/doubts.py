@@ -51,11 +51,10 @@ def about_series(values: np.ndarray, names: list[str]) -> Iterator[str]:
         return
     advice = "pass price_column= to read one column, or layout='wide' if all are separate series"
     tickers = all(name.isupper() for name in names)  # NAV and RET are tickers too
-    signed = (values < 0).any(axis=0)  # returns called Value are those of a style of investing
     fields = [
         name
-        for name, negative in zip(names, signed, strict=True)
-        if field(name) in (RETURNS if negative else PRICES)
+        for name, column in zip(names, values.T, strict=True)
+        if field(name) in (RETURNS if (column < 0).any() else PRICES)  # Value is also a factor
     ]
     if fields and not tickers:
         yield f"every column was read as a series, though {fields[0]!r} names a field; {advice}"
