@@ -34,7 +34,6 @@ default_role = "py:obj"
 autosummary_generate = False
 autodoc_member_order = "groupwise"
 autodoc_typehints = "none"  # the docstrings give types with their shapes
-autodoc_preserve_defaults = True
 napoleon_google_docstring = False
 napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_param = False

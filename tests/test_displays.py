@@ -116,3 +116,10 @@ def test_html_of_a_large_batch_stays_small():
 def test_html_of_a_dynamic_fit_has_its_coefficients(panel):
     fit = tc.fit_dynamic(panel["A"][:300], 1, family="t")
     assert f"{fit.beta[0]:.4g}" in [cell for row in html_rows(fit) for cell in row]
+
+
+def test_a_path_names_its_component_as_the_summarys_columns_do(panel):
+    fit = tc.fit_dynamic(panel["A"][:300], 2, "CUC", dynamic={"scale": "groups"}, max_iter=2)
+    assert fit.path_names == ["scale[0]", "scale[1]"]
+    assert "scale (2nd component) path" in fit.summary()
+    assert "[1]" not in fit.summary()

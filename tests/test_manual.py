@@ -9,7 +9,7 @@ import nbformat
 import pytest
 from examples import NOTEBOOKS, PAGES, ROOT
 from matplotlib import pyplot
-from reference_pages import public_members, public_modules, reference_pages
+from reference_pages import own_attributes, public_members, public_modules, reference_pages
 
 import torchcmgnd as tc
 
@@ -99,14 +99,10 @@ def test_every_public_name_is_in_the_reference(module):
 def test_every_public_method_and_property_has_a_docstring():
     classes = {c for m in public_modules() for _, c in public_members(m) if inspect.isclass(c)}
     bare = {
-        f"{base.__name__}.{name}"
+        f"{cls.__name__}.{name}"
         for cls in classes
-        for base in cls.__mro__
-        if base.__module__.startswith("torchcmgnd")
-        for name, member in vars(base).items()
-        if not name.startswith("_")
-        and (inspect.isroutine(member) or isinstance(member, property))
-        and not inspect.getdoc(getattr(cls, name))
+        for name in own_attributes(cls)
+        if not inspect.getdoc(getattr(cls, name))
     }
     assert sorted(bare) == []
 

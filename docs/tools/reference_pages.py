@@ -4,7 +4,8 @@ import importlib
 import inspect
 import pkgutil
 from collections.abc import Iterator
-from types import ModuleType
+from functools import cached_property
+from types import FunctionType, ModuleType
 from typing import Any
 
 import torchcmgnd
@@ -14,6 +15,7 @@ _FOREIGN_BASES = (
     "object, str, tuple, Enum, BaseException, Module, Distribution, "
     "BaseEstimator, DensityMixin, _MetadataRequester"
 )
+_METHODS_AND_PROPERTIES = (FunctionType, classmethod, staticmethod, property, cached_property)
 
 
 def public_modules() -> list[ModuleType]:
@@ -30,6 +32,18 @@ def public_members(module: ModuleType) -> Iterator[tuple[str, Any]]:
             yield name, getattr(module, name)
 
 
+def own_attributes(cls: type) -> list[str]:
+    """Return the public methods and properties of a class that this package defines."""
+    bases = [base for base in cls.__mro__ if base.__module__.startswith("torchcmgnd")]
+    found = {
+        name
+        for base in bases
+        for name, member in vars(base).items()
+        if isinstance(member, _METHODS_AND_PROPERTIES) and not name.startswith("_")
+    }
+    return sorted(found)
+
+
 def _kind(member: Any) -> str:
     if inspect.isclass(member):
         return "exception" if issubclass(member, BaseException) else "class"
@@ -43,7 +57,9 @@ def _titled(title: str, *lines: str) -> str:
 def _member_page(module: str, name: str, member: Any) -> str:
     lines = [f".. currentmodule:: {module}", "", f".. auto{_kind(member)}:: {name}"]
     if _kind(member) == "class":
-        lines += ["   :members:", f"   :inherited-members: {_FOREIGN_BASES}"]
+        lines += ["   :members:", f"   :inherited-members: {_FOREIGN_BASES}", ""]
+        own = [f"      ~{name}.{attribute}" for attribute in own_attributes(member)]
+        lines += ["   .. autosummary::", "      :nosignatures:", "", *own] if own else []
     return _titled(name, *lines)
 
 

@@ -14,7 +14,7 @@ from ..results import reports
 from ..results.mixed import Mixed
 from ..results.portfolio import Replay
 from ..results.record import Record
-from ..results.text import component_label
+from ..results.text import component_label, path_label
 from ..torch_modes import autograd_enabled, to_numpy
 from ..uncertainty.intervals import critical_value
 from . import new_days, outlook, replay, saving, simulation, uncertainty
@@ -378,7 +378,7 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
             )
             parts = [
                 (errors[~of_paths & ~of_location], component_label),
-                (errors[of_paths], lambda p: f"{self.path_names[p]} path"),
+                (errors[of_paths], lambda p: f"{path_label(self.path_names[p])} path"),
                 (errors[of_location].assign(component=0), lambda _: "location"),
             ]
             return [reports.estimates_table(rows, label) for rows, label in parts if len(rows)]
@@ -391,7 +391,7 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         recursion = self._fit.recursion
         terms = [*recursion.covariates, *recursion.regressors]
         terms += [f"{recursion.lags} lag{'s' * (recursion.lags > 1)}"] * (recursion.lags > 0)
-        parts = [super().title, f"moving {', '.join(self.path_names)}"]
+        parts = [super().title, f"moving {', '.join(map(path_label, self.path_names))}"]
         parts += [f"with {', '.join(terms)}"] * bool(terms) + [f"pool={self.pool}"] * bool(
             self.pool
         )

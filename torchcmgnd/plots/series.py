@@ -10,7 +10,7 @@ from ..data.samples import Sample
 from ..dynamics import DynamicFit
 from ..inference.transforms import transforms_of
 from ..results.selection import Selection
-from ..results.text import component_label, ordinal
+from ..results.text import component_label, components_label, path_label
 from ..risk.pairing import paired
 from ..static.result import Fit
 from ..torch_modes import to_numpy
@@ -49,7 +49,8 @@ def density(fit: Fit, ax: "Axes | None" = None, *, log: bool = False, bins: int 
     ax.stairs(heights, edges, fill=True, color="0.82", label="data")
     grid = np.union1d(np.linspace(low, high, 800), to_numpy(fit.loc).clip(low, high))
     parts = to_numpy(mixture.weights * mixture.components.log_prob(grid[:, None]).exp())
-    ax.plot(grid, parts.sum(1), color="black", linewidth=1.5, label="mixture")
+    whole = "mixture" if fit.n_components > 1 else "fit"
+    ax.plot(grid, parts.sum(1), color="black", linewidth=1.5, label=whole)
     for k, part in enumerate(parts.T if fit.n_components > 1 else ()):
         ax.plot(grid, part, "--", color=f"C{k}", linewidth=1.2, label=component_label(k))
     if log:
@@ -197,11 +198,7 @@ def _distinct_paths(fit: DynamicFit, label: str) -> dict[str, pd.Series]:
         members.setdefault(first, []).append(position)
 
     def words(group: list[int]) -> str:
-        if len(group) == 1:
-            return component_label(group[0])
-        if len(group) == k:
-            return "all components"
-        return f"{', '.join(map(ordinal, group[:-1]))} and {ordinal(group[-1])} components"
+        return "all components" if len(group) == k > 1 else components_label(group)
 
     return {words(group): columns[first] for first, group in members.items()}
 
@@ -236,7 +233,8 @@ def paths(fit: DynamicFit, ax: "Axes | None" = None, *, parameter: str | None = 
     if parameter in labels:
         lines, meaning = _distinct_paths(fit, labels[parameter]), labels[parameter]
     else:
-        lines, meaning = dict(fit.filtered.states.items()), "distance from the long-run level"
+        lines = {path_label(name): state for name, state in fit.filtered.states.items()}
+        meaning = "distance from the long-run level"
     for words, line in lines.items():
         ax.plot(days, line.to_numpy(), linewidth=1, label=words)
     ax.set_ylabel(meaning)

@@ -47,6 +47,28 @@ def component_label(position: int) -> str:
     return f"{ordinal(position)} component"
 
 
+def components_label(positions: Sequence[int]) -> str:
+    """Name one or more components."""
+    *others, last = positions
+    if not others:
+        return component_label(last)
+    return f"{', '.join(map(ordinal, others))} and {ordinal(last)} components"
+
+
+def path_label(name: str) -> str:
+    """Put the positions in a dynamic path's name into words.
+
+    Examples
+    --------
+    >>> path_label("weight[1]"), path_label("scale[0, 2]"), path_label("fast scale")
+    ('weight (2nd component)', 'scale (1st and 3rd components)', 'fast scale')
+    """
+    parameter, _, positions = name.removesuffix("]").partition("[")
+    if not positions:
+        return name
+    return f"{parameter} ({components_label([int(p) for p in positions.split(',')])})"
+
+
 def terminal_width() -> int:
     """Return ``COLUMNS``, or else the terminal's width, or else 80."""
     return max(shutil.get_terminal_size().columns, _NARROWEST)
