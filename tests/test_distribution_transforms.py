@@ -32,6 +32,15 @@ COMPONENTS = {
 POINT = [0.2, 1.3, 2.4, -0.3, 0.35, 0.15]  # the above, a weight, and the method's argument
 
 
+@pytest.fixture
+def vmap_ready(monkeypatch):
+    """In older releases, torch's own check of any distribution's arguments fails under vmap."""
+    try:
+        func.vmap(lambda scale: torch.distributions.Exponential(scale).mean)(torch.ones(2))
+    except RuntimeError:
+        monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
+
+
 def evaluator(kind, method, mixed):
     def evaluate(point):
         loc, scale, nu, skew, weight, value = point.unbind()
@@ -55,7 +64,7 @@ def differences(f, point, step=1e-5):
 @pytest.mark.parametrize("mixed", [False, True])
 @pytest.mark.parametrize("method", ["cdf", "icdf", "rsample", "expected_shortfall"])
 @pytest.mark.parametrize("kind", COMPONENTS)
-def test_functional_transforms(kind, method, mixed):
+def test_functional_transforms(kind, method, mixed, vmap_ready):
     f, (point,) = evaluator(kind, method, mixed), double(POINT)
     slope = differences(f, point)
     assert_allclose(func.grad(f)(point), slope, rtol=1e-5, atol=1e-7)
