@@ -17,7 +17,7 @@ import torchcmgnd as tc
 from torchcmgnd.storage import encoding
 
 N = 12
-DAYS = pd.date_range("2020-03-20", periods=N)  # Europe's clocks change among them
+DAYS = pd.date_range("2020-03-20", periods=N, unit="us")  # Europe's clocks change among them
 ODD_OFFSET = dt.timezone(-dt.timedelta(seconds=3615))
 ZONES = {
     "bare": tz.tzoffset(None, 3600),
@@ -100,7 +100,9 @@ def through_json(index):
 
 
 def assert_same(found, given):
-    assert (type(found), found.dtype, found.names) == (type(given), given.dtype, given.names)
+    assert (type(found), found.names) == (type(given), given.names)
+    # pandas 2 looks a zone's name up in pytz, and takes zoneinfo's for another dtype.
+    assert found.dtype == given.dtype or str(found.tz) == given.tz.key
     assert found.equals(given)
     assert list(map(str, found)) == list(map(str, given))
 
@@ -154,6 +156,8 @@ def test_a_zone_without_a_name():
     pytest.importorskip("tzdata")
     rules = (resources.files("tzdata") / "zoneinfo/Europe/Rome").read_bytes()
     dates = DAYS.tz_localize(tz.tzfile(io.BytesIO(rules)))
+    if dates[0].utcoffset() == dates[-1].utcoffset():
+        pytest.skip("this dateutil can't read the clock changes in tzdata's files")
     assert list(map(str, through_json(dates[:5]))) == list(map(str, dates[:5]))
     with pytest.warns(tc.DataWarning, match="saved in UTC"):
         assert through_json(dates).tolist() == dates.tolist()
