@@ -100,9 +100,9 @@ def through_json(index):
 
 
 def assert_same(found, given):
-    assert (type(found), found.names) == (type(given), given.names)
-    # pandas 2 looks a zone's name up in pytz, and takes zoneinfo's for another dtype.
-    assert found.dtype == given.dtype or str(found.tz) == given.tz.key
+    if isinstance(getattr(given, "tz", None), zoneinfo.ZoneInfo):
+        given = given.tz_convert(given.tz.key)  # pandas 2 looks a saved name up in pytz
+    assert (type(found), found.dtype, found.names) == (type(given), given.dtype, given.names)
     assert found.equals(given)
     assert list(map(str, found)) == list(map(str, given))
 
