@@ -13,7 +13,7 @@ from torchcmgnd.model.parameters import LOC, SCALE, table_of
 from torchcmgnd.model.penalties import Penalties
 from torchcmgnd.model.q_function import log_density
 from torchcmgnd.model.relabelling import all_constraints
-from torchcmgnd.solver.conditional import ConditionalQ, expectation
+from torchcmgnd.solver.conditional import ConditionalQ, Sweeping, expectation
 from torchcmgnd.solver.objective import Objective
 from torchcmgnd.solver.points import Points
 from torchcmgnd.solver.problems import Problems
@@ -57,7 +57,7 @@ def test_autograd_gives_the_papers_derivatives(row, labels):
     x, parameters = draw(values, 200), torch.tensor(values)[None]
     points = Points(*double(x[None], np.ones((1, 200))))
     constraints = tc.Constraints(**{TABLE.names[row]: labels})
-    e = expectation(*objective_at(values, constraints, GND), parameters, points)
+    e = expectation(Sweeping(*objective_at(values, constraints, GND), points), parameters)
     derivatives, z = ConditionalQ(e, parameters, row).derivatives, e.z
     ours = derivatives.g, derivatives.g_prime
     for got, each in zip(ours, closed_forms(row, x, z[0].T.numpy(), *values[1:]), strict=True):

@@ -41,7 +41,9 @@ class GND(Family):
 
     def log_kernel(self, z: Tensor, nu: Tensor) -> Tensor:
         log_power = nu * z.log()
-        return -torch.exp(log_power - (log_power.detach() - _MAX_LOG_POWER).relu_())
+        with torch.no_grad():  # a capped power keeps its slope, which leads back from there
+            log_power.clamp_max_(_MAX_LOG_POWER)
+        return -log_power.exp_()
 
     def log_constant(self, nu: Tensor) -> Tensor:
         return gnd_log_constant(nu)

@@ -79,7 +79,9 @@ def distance(deviation: Tensor, width: Tensor | None) -> Tensor:
     """``|deviation|`` averaged over ``x +- width``, which rounds the cusp; or else exact."""
     if width is None:
         least = _LEAST_DISTANCE.get(deviation.dtype, torch.finfo(deviation.dtype).tiny)
-        return (deviation * deviation.detach().sign()).add_(least)
+        if not deviation.requires_grad:
+            return deviation.abs().add_(least)
+        return (deviation * deviation.detach().sign()).add_(least)  # cheaper to differentiate
     # The slope maximises the expression below, so holding it constant leaves the gradient exact.
     slope = (deviation.detach() / width).clamp_(-1, 1)
     half = width / 2

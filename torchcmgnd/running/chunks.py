@@ -148,14 +148,15 @@ def _threads_for(chunks: list[list[int]], runtime: Runtime) -> int:
     return max(1, min(threads.allowed(), len(chunks), int(runtime.memory_budget / largest)))
 
 
-def _shares_threads(chunks: list[list[int]], runtime: Runtime) -> bool:
+def _shares_threads(chunks: list[list[int]], runtime: Runtime, large: bool) -> bool:
     """Leave the threads to torch only for large work that can't be cut, such as one long series."""
     if runtime.executor is not None:
         return False  # its workers fill the cores, and OpenMP's threads hang in a forked one
     if runtime.device.type != "cpu":
         return True
-    uncut = len(chunks) == 1 and getattr(chunks[0], "footprint", math.inf) > 2 * _OVERHEAD
-    return uncut and not runtime.compile
+    if len(chunks) != 1 or runtime.compile:
+        return False
+    return large or getattr(chunks[0], "footprint", math.inf) > 2 * _OVERHEAD
 
 
 def run(
@@ -164,9 +165,13 @@ def run(
     chunks: list[list[int]],
     extra: Callable[[list[int]], Any],
     runtime: Runtime,
+    large_operations: bool = False,
 ) -> Iterator[tuple[list[int], _Result]]:
-    """Yield each chunk with ``work(its samples, extra(chunk))``, in the order they finish."""
-    how = runtime.device, runtime.compile, _shares_threads(chunks, runtime)
+    """Yield each chunk with ``work(its samples, extra(chunk))``, in the order they finish.
+
+    ``large_operations`` says that torch can share even a small chunk's work among its threads.
+    """
+    how = runtime.device, runtime.compile, _shares_threads(chunks, runtime, large_operations)
     tasks = [
         _Task(work, [replace(samples[row], index=None) for row in rows], extra(rows), *how)
         for rows in chunks

@@ -1,5 +1,6 @@
 """The E-step, and Q as a function of one kind of parameter: the pieces of an ECM sweep."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -7,35 +8,94 @@ import torch
 from torch import Tensor
 
 from ..model.autodiff import grad
-from ..model.parameters import LOC, SCALE, WEIGHT, unstack
-from ..model.q_function import e_step, log_joint, q_function
-from .objective import Objective
+from ..model.family import Family
+from ..model.parameters import LOC, SCALE, WEIGHT, Components, unstack
+from ..model.q_function import constant_term, data_term, e_step
+from .objective import Objective, tile_size
 from .points import Points
 from .problems import Problems
 from .sums import by_label
 
 _LEAST_WEIGHT = 1e-11  # keeps the logarithm finite, near theta's own bound
 _WEIGHT_HALVINGS = 20  # a sharp prior leaves only a very short step
+_HALVINGS_AT_ONCE = 5  # at a cusp a location's step usually fails at every length
+
+
+def _data_term(family: Family, rows: Sequence[Tensor], x: Tensor, width: Tensor | None) -> Tensor:
+    """Q's data term at each observation, for rows of parameters that lack the last axis."""
+    loc, scale, *shapes = (row.unsqueeze(-1) for row in rows[LOC:])
+    return data_term(family, x, loc, scale.reciprocal(), shapes, width)
+
+
+class _Evaluation(NamedTuple):
+    """The data term at some parameters, with autograd's record of how it depends on one row."""
+
+    parameters: Tensor  # (P, R, K)
+    row: int
+    values: Tensor  # (P, K) the leaf: the row's value for each group
+    read: Tensor  # (P, K) and for each component
+    term: Tensor  # (P, K, N)
+
+
+class Sweeping:
+    """Some problems with a row of data each, and what their sweeps have in common.
+
+    Evaluating the data term is most of a sweep's cost. A step's trial, once accepted, is the point
+    at which the next row is differentiated or the next E-step taken, so the last one is kept.
+    """
+
+    def __init__(self, objective: Objective, problems: Problems, data: Points) -> None:
+        self.objective, self.problems, self.data = objective, problems, data
+        space, self.order = objective.space, (LOC, SCALE, *objective.table.free_shapes)
+        self.groups = {row: space.groups(problems.model, row) for row in (WEIGHT, *self.order)}
+        self.free = space.free[problems.model].view_as(problems.theta).unbind(1)
+        self._x = data.x[:, None]
+        self._width = None if data.width is None else data.width[:, None]
+        self._last: _Evaluation | None = None
+
+    def evaluated(self, parameters: Tensor, row: int) -> _Evaluation:
+        """Evaluate the data term, ready to be differentiated in ``row``."""
+        last = self._last
+        if last and last.row == row and torch.equal(last.parameters[:, LOC:], parameters[:, LOC:]):
+            return last
+        self._last = last = None  # frees its record first
+        rows = list(parameters.unbind(1))
+        values = rows[row].detach().requires_grad_()
+        rows[row] = values.gather(1, self.groups[row])
+        term = _data_term(self.objective.family, rows, self._x, self._width)
+        self._last = _Evaluation(parameters, row, values, rows[row], term)
+        return self._last
+
+    def after_a_step(self, parameters: Tensor, row: int) -> Tensor:
+        """Return the data term after a step in ``row``, and keep it for whatever follows."""
+        if row in self.order[:-1]:
+            return self.evaluated(parameters, self.order[self.order.index(row) + 1]).term.detach()
+        table = self.objective.table
+        as_kept = table.to_parameters(table.to_theta(parameters))  # between sweeps, to the last bit
+        return self.evaluated(as_kept, LOC).term.detach()
 
 
 class Expectation(NamedTuple):
     """What the E-step leaves for the M-step."""
 
-    objective: Objective
-    problems: Problems
-    data: Points  # a row for each problem
+    sweeping: Sweeping
     z: Tensor  # (P, K, N) responsibilities
-    counts: Tensor  # (P, K) their weighted sums
+    weighted: Tensor  # (P, K, N) times the observations' weights
+    counts: Tensor  # (P, K) the sums of those
     log_likelihood: Tensor  # (P,)
 
+    @property
+    def objective(self) -> Objective:
+        return self.sweeping.objective
 
-def expectation(
-    objective: Objective, problems: Problems, parameters: Tensor, data: Points
-) -> Expectation:
+
+def expectation(sweeping: Sweeping, parameters: Tensor) -> Expectation:
     """Take the E-step."""
-    z, density = e_step(log_joint(objective.family, parameters, data.x, data.width))
-    counts = (z * data.w[:, None]).sum(-1)
-    return Expectation(objective, problems, data, z, counts, (data.w * density).sum(-1))
+    (weight, _, scale, shapes), w = unstack(parameters), sweeping.data.w
+    constant = constant_term(sweeping.objective.family, weight, scale, shapes)
+    z, density = e_step(sweeping.evaluated(parameters, LOC).term.detach() + constant[..., None])
+    weighted = z * w[:, None]
+    return Expectation(sweeping, z, weighted, weighted.sum(-1), (w * density).sum(-1))
 
 
 class GroupDerivatives(NamedTuple):
@@ -44,62 +104,97 @@ class GroupDerivatives(NamedTuple):
     q: Tensor
     g: Tensor
     g_prime: Tensor
+    data_sums: Tensor  # each component's sum of the data term
 
 
 class ConditionalQ:
-    """The penalised Q as a function of one row of the parameters, with a value for each group."""
+    """The penalised Q as a function of one row of the parameters, with a value for each group.
+
+    The rows stay apart, so that autograd follows only the one that varies.
+    """
 
     def __init__(self, e: Expectation, parameters: Tensor, row: int) -> None:
-        self.e, self.parameters, self.row, self.values = e, parameters, row, parameters[:, row]
-        space, model = e.objective.space, e.problems.model
-        self.groups = space.groups(model, row)
-        self.free = space.free[model].view_as(parameters)[:, row]
+        self.e, self.parameters, self.row, self.rows = e, parameters, row, parameters.unbind(1)
+        self.values, self.free = self.rows[row], e.sweeping.free[row]
+        self.groups = e.sweeping.groups[row]
+
+    def _rows_with(self, own: Tensor) -> list[Tensor]:
+        return [own if row == self.row else other for row, other in enumerate(self.rows)]
+
+    def _rows_at(self, values: Tensor) -> list[Tensor]:
+        """Read this row from ``values`` (..., P, K) through the index map."""
+        return self._rows_with(values.gather(-1, self.groups.expand_as(values)))
 
     def expand(self, values: Tensor) -> Tensor:
-        """Return all parameters, with this row read from ``values`` through the index map."""
-        rows = list(self.parameters.unbind(1))
-        rows[self.row] = values.gather(1, self.groups)
-        return torch.stack(rows, 1)
+        """Return all parameters, with this row's groups at ``values``."""
+        return torch.stack(self._rows_at(values), 1)
 
     def by_group(self, terms: Tensor) -> Tensor:
-        return by_label(terms, self.groups, terms.shape[1])
+        return by_label(terms, self.groups.expand_as(terms), terms.shape[-1])
+
+    def _shares(self, rows: Sequence[Tensor], data_sums: Tensor) -> Tensor:
+        """Return each group's share. A prior joins the groups, and each then has an equal one."""
+        objective, (weight, loc, scale, *shapes), q = self.e.objective, rows, data_sums
+        family, penalties = objective.family, objective.penalties
+        if self.row != LOC:  # which none of these terms sees
+            q = q.addcmul(self.e.counts, constant_term(family, weight, scale, shapes))
+            q = q - penalties.of_components(family, Components(weight, loc, scale, tuple(shapes)))
+        q = self.by_group(q)
+        if penalties.log_prior is None:
+            return q
+        parameters = torch.stack(torch.broadcast_tensors(*rows), -2).movedim(-3, 0)
+        prior = objective.log_prior(parameters, self.e.sweeping.problems.series).movedim(0, -1)
+        return ((q.sum(-1) + prior) / q.shape[-1])[..., None].expand_as(q)
 
     def __call__(self, values: Tensor) -> Tensor:
-        """Return each group's share. A prior joins the groups, and each then has an equal one."""
-        objective, data, parameters = self.e.objective, self.e.data, self.expand(values)
-        q = q_function(objective.family, parameters, self.e.z, data.x, data.w, data.width)
-        q = self.by_group(
-            q - objective.penalties.of_components(objective.family, unstack(parameters))
+        rows = self._rows_at(values)
+        term = self.e.sweeping.after_a_step(torch.stack(rows, 1), self.row)
+        return self._shares(rows, (self.e.weighted * term).sum(-1))
+
+    def _of_some(self, trials: Tensor, moved: Tensor) -> Tensor:
+        """Evaluate trials (C, P, K) in which only some of the P * K components have ``moved``."""
+        e, rows, problem = self.e, self._rows_at(trials), moved // trials.shape[-1]
+        x, width = (
+            t if t is None else t.index_select(0, problem)
+            for t in (e.sweeping.data.x, e.sweeping.data.width)
         )
-        if objective.penalties.log_prior is None:
-            return q
-        total = q.sum(-1) + objective.log_prior(parameters, self.e.problems.series)
-        return (total / q.shape[-1])[:, None].expand_as(q)
+        assert x is not None
+        own = [row.flatten(-2).index_select(-1, moved) for row in rows]
+        term = _data_term(e.objective.family, own, x, width)
+        fresh = (term * e.weighted.flatten(0, 1).index_select(0, moved)).sum(-1)
+        sums = self.derivatives.data_sums.flatten().expand(len(trials), -1)
+        sums = sums.index_copy(1, moved, fresh.expand(len(trials), -1))
+        return self._shares(rows, sums.view_as(trials))
 
     @cached_property
     def derivatives(self) -> GroupDerivatives:
         """Groups don't interact in Q, so two backward passes serve them all."""
-        values = self.values.clone().requires_grad_()
-        q = self(values)
-        (g,) = grad(q, [values], again=True)
-        (g_prime,) = grad(g, [values])
-        return GroupDerivatives(q.detach(), g.detach(), g_prime)
+        at = self.e.sweeping.evaluated(self.parameters, self.row)
+        data_sums = (self.e.weighted * at.term).sum(-1)
+        q = self._shares(self._rows_with(at.read), data_sums)
+        (g,) = grad(q, [at.values], again=True)
+        (g_prime,) = grad(g, [at.values])
+        return GroupDerivatives(q.detach(), g.detach(), g_prime, data_sums.detach())
 
     def halved_until_it_rises(self, step: Tensor, tries: int) -> Tensor:
         """Return the parameters after a step, which each group halves until its Q doesn't fall."""
-        objective, result, pending = self.e.objective, self.values, step != 0
-        bounds = objective.table.to_parameters(objective.space.bounds(step.dtype))
-        lower, upper = bounds[:, self.row]
-        for tries_left in reversed(range(tries)):
-            trial = torch.where(pending, (self.values + step).clamp(lower, upper), result)
-            accepted = pending & (self(trial) >= self.derivatives.q)
-            result, pending, step = (
-                torch.where(accepted, trial, result),
-                pending & ~accepted,
-                step / 2,
-            )
-            if not tries_left or not pending.any():
+        lower, upper = self.e.objective.space.parameter_bounds(step.dtype)[:, self.row]
+        before, pending, tried = self.derivatives.q, step != 0, 1
+        trial = torch.where(pending, (self.values + step).clamp(lower, upper), self.values)
+        accepted = self(trial) >= before
+        result, pending = torch.where(accepted, trial, self.values), pending & ~accepted
+        while tried < tries:
+            moved = pending.gather(1, self.groups).flatten().nonzero()[:, 0]
+            if len(moved) == 0:
                 break
+            room = tile_size(step.device) // (len(moved) * self.e.z.shape[-1])
+            count = max(1, min(room, _HALVINGS_AT_ONCE, tries - tried))
+            steps = torch.stack([step / 2**n for n in range(tried, tried + count)])
+            trials = torch.where(pending, (self.values + steps).clamp(lower, upper), self.values)
+            rises = pending & (self._of_some(trials, moved) >= before)
+            for trial, accepted in zip(trials.flip(0), rises.flip(0), strict=True):
+                result = torch.where(accepted, trial, result)
+            pending, tried = pending & ~rises.any(0), tried + count
         return self.expand(result)
 
 
@@ -108,7 +203,7 @@ def newton_raphson(q: ConditionalQ) -> Tensor:
 
     In the location at a shape of one or less, for instance, Newton's step points downhill.
     """
-    _, g, g_prime = q.derivatives
+    g, g_prime = q.derivatives.g, q.derivatives.g_prime
     if q.row == LOC:
         unit = q.parameters[:, SCALE]
     else:
@@ -139,9 +234,9 @@ def updated_weights(e: Expectation, parameters: Tensor) -> Tensor:
     counts = e.counts + objective.penalties.weight
     if objective.penalties.log_prior is None:
         return q.expand(_in_proportion(q, counts))
-    theta = objective.table.to_theta(parameters).requires_grad_()
-    normalised = objective.table.to_parameters(objective.space.normalised(theta, e.problems.model))
-    (slope,) = grad(objective.log_prior(normalised, e.problems.series), [theta])
+    problems, theta = e.sweeping.problems, objective.table.to_theta(parameters).requires_grad_()
+    normalised = objective.table.to_parameters(objective.space.normalised(theta, problems.model))
+    (slope,) = grad(objective.log_prior(normalised, problems.series), [theta])
     step = _in_proportion(q, (counts + slope[:, WEIGHT]).clamp_min(0)) - q.values
     before = q(q.values)
     for _ in range(_WEIGHT_HALVINGS):

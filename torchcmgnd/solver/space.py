@@ -43,6 +43,7 @@ class Space:
         self.reads = (self.source[..., None] == coordinates) & self.free[:, None]
         self._fixes_weights = any(np.isfinite(model.values[WEIGHT]).any() for model in models)
         self._bounds: dict[torch.dtype, Tensor] = {}
+        self._parameter_bounds: dict[torch.dtype, Tensor] = {}
 
     def tensor(self, values: object, dtype: torch.dtype | None = None) -> Tensor:
         return torch.as_tensor(np.array(values), dtype=dtype, device=self.device)
@@ -53,6 +54,12 @@ class Space:
             by_row = self.tensor(self.table.bounds(dtype), dtype)
             self._bounds[dtype] = by_row[..., None].expand(2, *self.shape)
         return self._bounds[dtype]
+
+    def parameter_bounds(self, dtype: torch.dtype) -> Tensor:
+        """Return the same bounds for the parameters themselves."""
+        if dtype not in self._parameter_bounds:
+            self._parameter_bounds[dtype] = self.table.to_parameters(self.bounds(dtype))
+        return self._parameter_bounds[dtype]
 
     def on_bound(self, theta: Tensor) -> Tensor:
         """Mark the coordinates of ``theta`` (..., R, K) that lie on a bound."""

@@ -16,11 +16,11 @@ def _scattered(terms: Tensor, labels: Tensor, count: int) -> Tensor:
 
 
 def by_label(terms: Tensor, labels: Tensor, count: int) -> Tensor:
-    """Sum (P, N) terms that have one of a few labels each, as (P, count)."""
+    """Sum (..., N) terms that have one of a few labels each, as (..., count)."""
     if terms.device.type == "cpu":
         return _scattered(terms, labels, count)
-    member = labels[:, None] == torch.arange(count, device=labels.device)[:, None]
-    return torch.where(member, terms[:, None], 0.0).sum(-1)
+    member = labels[..., None, :] == torch.arange(count, device=labels.device)[:, None]
+    return torch.where(member, terms[..., None, :], 0.0).sum(-1)
 
 
 def by_run(quantities: Sequence[Tensor], run: Tensor, count: int) -> Sequence[Tensor]:

@@ -1,7 +1,7 @@
 """Fits candidate models to samples, chunk by chunk."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 
 import numpy as np
@@ -199,7 +199,9 @@ def estimate(
         return _take(init, rows) if started[rows[0]] else None
 
     work = partial(_fit_chunk, candidates, options, runtime.device, runtime.dtype)
-    for rows, (parts, reports) in chunks.run(work, samples, pieces, starts, runtime):
+    sweeps = options.method == "ecm"  # over all the data, and with no pass to fuse
+    runtime = replace(runtime, compile=runtime.compile and not sweeps)
+    for rows, (parts, reports) in chunks.run(work, samples, pieces, starts, runtime, sweeps):
         for result, part in zip(results, parts, strict=True):
             result.put(rows, part)
         for row, report in zip(rows, reports, strict=True):
