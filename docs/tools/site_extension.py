@@ -5,12 +5,16 @@ Both folders are written into ``docs/`` at the start of a build, and are not kep
 
 import re
 from collections.abc import Mapping
+from dataclasses import fields as fields_of
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
 from reference_pages import public_members, public_modules, reference_pages
 from sphinx.application import Sphinx
 from sphinx.util import logging
+
+_BEFORE_NAPOLEON = 400  # handlers run in rising order, and the default is 500
 
 
 def _write(folder: Path, pages: Mapping[str, str]) -> None:
@@ -40,12 +44,27 @@ def _link_to_copies(app: Sphinx, page: str, source: list[str]) -> None:
 
 
 def _link_to_package(app: Sphinx, env: Any, node: Any, content: Any) -> Any:
-    """Let a docstring in any module name `fit` or `risk.backtest` without the package."""
+    """Let a docstring in any module name `fit`, `risk.backtest` or `Filtered` without a module."""
     if node.get("refdomain") != "py":
         return None
-    target = f"torchcmgnd.{node['reftarget']}"
     python = env.get_domain("py")
-    return python.resolve_xref(env, node["refdoc"], app.builder, "obj", target, node, content)
+    for module in sorted(python.modules):
+        if (target := f"{module}.{node['reftarget']}") in python.objects:
+            page = node["refdoc"]
+            return python.resolve_xref(env, page, app.builder, "obj", target, node, content)
+    return None
+
+
+def _keep_colons(app: Sphinx, what: str, name: str, obj: Any, _: Any, lines: list[str]) -> None:
+    """Napoleon takes the words before a property's first colon for its type, so give it none."""
+    if what in ("property", "attribute") and lines and ":" in lines[0]:
+        lines[0] = f": {lines[0]}"
+
+
+def _hide_constructor(app: Sphinx, what: str, name: str, obj: Any, *_: Any) -> Any:
+    """Results come from the fitting functions, and their constructors are not public."""
+    fields = [field.name for field in fields_of(obj)] if is_dataclass(obj) else []
+    return ("", None) if any(f == "record" or f.startswith("_") for f in fields) else None
 
 
 def _skip_routing(app: Sphinx, what: str, name: str, *_: Any) -> bool | None:
@@ -67,6 +86,8 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("config-inited", _generate)
     app.connect("source-read", _link_to_copies)
     app.connect("missing-reference", _link_to_package)
+    app.connect("autodoc-process-docstring", _keep_colons, priority=_BEFORE_NAPOLEON)
+    app.connect("autodoc-process-signature", _hide_constructor)
     app.connect("autodoc-skip-member", _skip_routing)
     app.connect("env-check-consistency", _check_reference)
     return {"parallel_read_safe": True}
