@@ -79,7 +79,24 @@ def test_goodness_of_fit_of_each_days_forecast(data, dynamic, pooled):
     assert table["p_value"].median() > 0.1
     assert goodness_of_fit(pooled, 19)["p_value"].count() == 9
     thin = goodness_of_fit(tc.fit_dynamic(data, 1, family="normal"), 19)
-    assert (thin["p_value"] == 0.05).all()
+    assert (thin.query("test == 'anderson_darling'")["p_value"] == 0.05).all()
+
+
+def test_goodness_of_fit_keeps_its_size_when_the_scale_moves_far():
+    model = tc.dynamics.ScoreDriven(1.0, 0.0, 1.0, 6.0, alpha=0.15, beta=0.98, family="t")
+    fits = tc.fit_dynamic(model.simulate(300, 80), 1, family="t", pool="all")
+    p_values = goodness_of_fit(fits, 9).query("test == 'cramer_von_mises'")["p_value"]
+    assert_allclose(p_values.mean(), np.arange(1, 11).mean() / 10, atol=0.1)
+
+
+def test_goodness_of_fit_follows_every_term_of_a_ragged_panel(data):
+    factor = data[2].iloc[:400].rename("factor")
+    panel = data.iloc[:400, :2].add(factor, axis=0).mask(np.arange(800).reshape(400, 2) % 7 == 0)
+    panel.iloc[:100, 0] = np.nan
+    fits = tc.fit_dynamic(panel, 1, family="t", covariates="market", lags=1, regressors=factor)
+    table = goodness_of_fit(fits, 19)
+    assert table["p_value"].between(0.1, 1).all()
+    assert_allclose(goodness_of_fit(fits[1], 19)["p_value"], table["p_value"][3:])
 
 
 def test_clustering_is_left_by_the_static_fit_only(static, dynamic, pooled):

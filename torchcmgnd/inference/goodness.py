@@ -1,6 +1,6 @@
 """Goodness of fit, by the probability integral transform."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,21 +8,16 @@ import pandas as pd
 import torch
 
 from ..checks import resolve_seed, whole
-from ..data.samples import Sample
 from ..dynamics import DynamicFit
-from ..dynamics.diagnostics import pool_size
-from ..model.candidates import Candidate
-from ..model.constraints import Constraints
+from ..dynamics.replicates import replicated_transforms
 from ..model.families import mixture
-from ..model.family import Family
-from ..model.index_map import IndexMap
 from ..results.mixed import Mixed
 from ..results.record import Record
+from ..running.runtime import Runtime
 from ..static import replicates
-from ..torch_modes import to_numpy
 from ..uncertainty.intervals import lost_note
 from .outcomes import p_value, require_fit, status_notes
-from .transforms import Transforms, fitted_samples, transforms_of
+from .transforms import Transforms, transforms_of
 
 _TESTS = ("anderson_darling", "cramer_von_mises", "kolmogorov_smirnov")
 
@@ -38,30 +33,18 @@ def _distances(transforms: Transforms) -> np.ndarray:
     return np.array([n * anderson, n * cramer, np.maximum(after - u, u - before).max()])
 
 
-def _of_replicate(family: Family, parameters: np.ndarray, sample: Sample) -> np.ndarray:
-    x, weights = sample.observed()
-    u = mixture(family, torch.as_tensor(parameters, device="cpu")).cdf(x).numpy()
-    return _distances(Transforms.of(u, weights))
-
-
-def _reference(fit: Mixed, row: int) -> Record:
-    """The static model whose replicates give the p-values.
-
-    For a dynamic fit it is the long-run mixture: estimating how a scale moves changes the
-    transforms' distribution as estimating a constant scale does. Weights and shapes that a pool
-    estimated owe little to any one series, so they are fixed at the values in ``row``.
-    """
-    record = replace(fit.record, samples=tuple(fitted_samples(fit)))
-    if not (isinstance(fit, DynamicFit) and fit.pool == "all" and pool_size(fit) > 1):
-        return record
-    model, names = record.model, record.model.table.names
-    values = to_numpy(record.arrays["parameters"][row])
-    fixed: dict[str, Any] = dict(zip(names, values.tolist(), strict=True))
-    fixed |= {name: model.fixed[names.index(name)] for name in ("loc", "scale")}
-    fixed["weights"] = (np.array(fixed["weights"]) / sum(fixed["weights"])).tolist()
-    groups: dict[str, Any] = dict(zip(names, model.groups, strict=True))
-    held = IndexMap.build(Constraints(**groups, fixed=fixed), model.n_components, model.table)
-    return replace(record, candidate=Candidate(record.family, held))
+def _static_replicates(
+    record: Record, rows: list[int], count: int, seed: int, runtime: Runtime
+) -> Iterator[list[np.ndarray]]:
+    """For each of these series, yield the transforms of its sound replicates."""
+    for group, samples in replicates.draw(record, rows, "parametric", count, seed):
+        refits = replicates.refit(record, samples, runtime, group)
+        parameters = torch.as_tensor(refits.parameters, device="cpu")
+        for i, sound in enumerate(refits.usable.reshape(-1, count)):
+            yield [
+                mixture(record.family, parameters[j]).cdf(samples[j].values).numpy()
+                for j in i * count + np.flatnonzero(sound)
+            ]
 
 
 def goodness_of_fit(
@@ -76,7 +59,8 @@ def goodness_of_fit(
 
     The p-values allow for the estimated parameters: samples are drawn from the fit and refitted, in
     one batch. For a static fit they presume independent observations. A dynamic fit is tested on
-    each fitted day's own forecast, and its samples come from the long-run mixture.
+    each fitted day's own forecast. Its samples follow the whole model, with the real covariates and
+    regressors, and their refits leave any pooled parameters as they are.
 
     Parameters
     ----------
@@ -96,19 +80,17 @@ def goodness_of_fit(
     notes = status_notes(fit)
     statistic, p = np.full((2, len(fit), len(_TESTS)), np.nan)
     testable = np.flatnonzero(notes == "").tolist()
-    record = _reference(fit, testable[0]) if testable else fit.record
-    for row, transforms in zip(testable, transforms_of(fit, testable), strict=True):
-        statistic[row] = _distances(transforms)
-    for rows, samples in replicates.draw(record, testable, "parametric", count, seed):
-        refits = replicates.refit(record, samples, runtime, rows)
-        for i, (row, sound) in enumerate(zip(rows, refits.usable.reshape(-1, count), strict=True)):
-            own = i * count + np.flatnonzero(sound)
-            notes[row] = lost_note(len(own), count)
-            if 2 * len(own) >= count:
-                draws = [
-                    _of_replicate(record.family, refits.parameters[j], samples[j]) for j in own
-                ]
-                p[row] = p_value(statistic[row], np.array(draws))
+    if isinstance(fit, DynamicFit):
+        replicated = replicated_transforms(fit, testable, count, seed, runtime)
+    else:
+        replicated = _static_replicates(fit.record, testable, count, seed, runtime)
+    for row, own, draws in zip(testable, transforms_of(fit, testable), replicated, strict=True):
+        statistic[row], notes[row] = _distances(own), lost_note(len(draws), count)
+        if 2 * len(draws) >= count:
+            # A static replicate writes out the copies for which weights stand.
+            weights = own.weights if isinstance(fit, DynamicFit) else np.ones(len(draws[0]))
+            distances = [_distances(Transforms.of(u, weights)) for u in draws]
+            p[row] = p_value(statistic[row], np.array(distances))
     return pd.DataFrame(
         {
             "series": [name for name in fit.names for _ in _TESTS],
