@@ -7,6 +7,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from samples import JohnsonSU, stock_like
+from tables import two_clusters
 
 import torchcmgnd as tc
 from torchcmgnd import fusion
@@ -61,6 +62,13 @@ def test_a_kernel_serves_equal_arguments_but_not_a_changed_constant(graphs):
         with Fusion().entered():
             assert_slope_is_right(power, 3, 4)
         assert len(graphs) == expected
+
+
+def test_a_traced_pass_fits_tables(graphs):
+    tables = [two_clusters(n) for n in (90, 120)]
+    eager, traced = (tc.multivariate.fit(tables, n_starts=2, compile=on) for on in (False, True))
+    assert_allclose(traced.log_likelihood, eager.log_likelihood, atol=1e-3)
+    assert len(graphs) == 1
 
 
 def test_traced_passes_fit_a_users_family(graphs, capsys):

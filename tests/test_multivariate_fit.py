@@ -9,6 +9,7 @@ import torch
 from numpy.testing import assert_allclose
 from samples import REGULAR, draw, stock_like
 from scipy import linalg, optimize, special
+from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 from tables import arrays_of, draw_table, log_likelihood, two_clusters, unit_scatter
@@ -175,6 +176,15 @@ def test_an_affine_map_changes_the_fit_only_by_that_map(family, code, k):
         assert_allclose(mapped[name], value, rtol=1e-3, atol=1e-3)
 
 
+def test_a_small_cluster_that_shares_its_spread_has_not_collapsed():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(200, 5)) / np.sqrt(rng.chisquare(2, (200, 1)) / 2)
+    rows[:8] = 40 + rng.normal(size=(8, 5)) * np.c_[[0.1, *[3] * 7]]  # one row at its centre
+    fit = tc.multivariate.fit(rows, 2, "UCC", scatter="C", family="t", n_starts=6)
+    assert fit.status == "converged"
+    assert fit.predict(rows).nonzero().flatten().tolist() == list(range(8))
+
+
 def test_weights_are_repeats():
     counts = np.random.default_rng(0).integers(0, 4, len(X))
     weighted = tc.multivariate.fit(X, sample_weight=counts, n_starts=2)
@@ -220,6 +230,13 @@ def test_many_variables_with_a_vanishing_scale():
     assert fit.status == "converged"
     assert_allclose(fit.nu, 0.13, rtol=0.2)
     assert adjusted_rand_score(labels, fit.predict(rows)) > 0.95
+
+
+@pytest.mark.parametrize(("p", "k"), [(20, 3), (10, 5), (40, 2)])
+def test_one_start_finds_plain_clusters_among_many_variables(p, k):
+    rows, labels = make_blobs(500, p, centers=k, cluster_std=3, random_state=p)
+    fit = tc.multivariate.fit(rows, k, family="normal", n_starts=1)
+    assert adjusted_rand_score(labels, fit.predict(rows)) > 0.99
 
 
 def test_long_tables_are_searched_on_a_sketch_and_finished_on_all_rows():

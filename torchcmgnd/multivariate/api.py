@@ -117,8 +117,8 @@ def fit(
     seed, nu_penalty, weight_penalty, log_prior, history, tol, max_iter
         As for `torchcmgnd.fit`. ``nu_penalty=0`` is plain maximum likelihood.
     **running
-        ``device``, ``dtype``, ``executor``, ``progress``, ``chunk_size`` and ``memory_budget``, as
-        for `torchcmgnd.fit`, with a table in place of a series.
+        ``device``, ``dtype``, ``executor``, ``progress``, ``chunk_size``, ``memory_budget`` and
+        ``compile``, as for `torchcmgnd.fit`, with a table in place of a series.
 
     Returns
     -------

@@ -49,7 +49,7 @@ class Standardized:
 
     @property
     def to_columns(self) -> Tensor:
-        """The matrices (series, p, p) that turn standardised rows into the columns' z-scores."""
+        """The matrices (series, p, p) that undo any whitening, and leave the columns scaled."""
         basis = self.units.basis / np.abs(self.units.basis).max(-1, keepdims=True)
         return self.tensor(basis / np.linalg.norm(basis, axis=-1, keepdims=True))
 

@@ -38,12 +38,6 @@ def _groups(models: Sequence[Model]) -> dict[str, list[list[int]]]:
     return {structure: list(own.values()) for structure, own in groups.items()}
 
 
-def _take(init: Init | None, rows: Sequence[int]) -> Init | None:
-    if init is None:
-        return None
-    return {name: Start(*(array[rows] for array in start)) for name, start in init.items()}
-
-
 def _fit_group(
     data: Standardized, models: Sequence[Model], options: Options, budget: int, init: Init | None
 ) -> list[EllipticalEstimates]:
@@ -52,7 +46,7 @@ def _fit_group(
     whole, sketch = data.objectives(space, options.penalties(space.k))
     given = None if init is None else data.problems(space, init[tails.name])
     # Plain maximum likelihood is affine equivariant, so its search may not know the columns.
-    knows_columns = data.structure == "full" and options.nu_penalty > 0
+    knows_columns = data.structure != "full" or options.nu_penalty > 0
     starts = Starts(sketch, options.seed, data.to_columns if knows_columns else None)
     solution = Search(whole, sketch, options, budget).run(starts, given)
     # A prior may tell the components apart, and then their order is its own.
@@ -88,7 +82,9 @@ def _fit_chunk(
         data = Standardized(structure, data_sets, boost[rows], runtime.device, runtime.dtype)
         for group in groups:
             together = [models[i] for i in group]
-            parts = _fit_group(data, together, options, runtime.memory_budget, _take(init, rows))
+            parts = _fit_group(
+                data, together, options, runtime.memory_budget, chunks.rows_of(init, rows)
+            )
             for i, part in zip(group, parts, strict=True):
                 results[i].put(rows, part)
     for result, model in zip(results, models, strict=True):
@@ -117,21 +113,10 @@ def estimate(
     """Fit every model to every sample."""
     results = [_unknown(len(samples), model) for model in models]
     fittable = np.array([sample.problem is None for sample in samples])
-    started = np.zeros_like(fittable)
-    if init is not None:
-        started = np.all([np.isfinite(start.loc).all((1, 2)) for start in init.values()], axis=0)
     footprint = partial(_footprint, models, options, runtime)
-    pieces = [
-        chunk
-        for mask in (fittable & started, fittable & ~started)
-        for chunk in chunks.cut(samples, np.flatnonzero(mask).tolist(), footprint, runtime)
-    ]
-
-    def starts(rows: list[int]) -> Init | None:
-        return _take(init, rows) if started[rows[0]] else None
-
     work = partial(_fit_chunk, models, options, replace(runtime, executor=None))
-    for rows, parts in chunks.run(work, samples, pieces, starts, runtime):
+    finished = chunks.run_from_starts(work, samples, fittable, footprint, runtime, init)
+    for rows, parts in finished:
         for result, part in zip(results, parts, strict=True):
             result.put(rows, part)
     for result in results:

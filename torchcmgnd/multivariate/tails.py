@@ -45,6 +45,10 @@ class Tails(Family):
         return {"nu": self.domain}
 
     @property
+    def free_nu(self) -> bool:
+        return self.domain.lower < self.domain.upper
+
+    @property
     def table(self) -> ParameterTable:
         """The univariate parameters, and a row for the scatter."""
         return ParameterTable((*table_of(self).rows, Parameter("scatter", positive=False)))
@@ -64,7 +68,7 @@ class PowerTails(Tails):
 
     def __init__(self, base: Family, p: int) -> None:
         super().__init__(base, p)
-        if self.domain.lower < self.domain.upper:
+        if self.free_nu:
             # The variance of log(d) is about 1 / (p * nu), so this floor allows the same spread
             # of distances in every dimension.
             self.domain = Shape(self.domain.lower / p, self.domain.upper, self.domain.starts)

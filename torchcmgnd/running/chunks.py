@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import as_completed
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from torch.utils._pytree import tree_leaves, tree_map
 
 from ..data.samples import Sample
 from ..fusion import Fusion
@@ -195,3 +196,37 @@ def run(
             RuntimeWarning,
             stacklevel=2,
         )
+
+
+def run_from_starts(
+    work: Callable[..., _Result],
+    samples: Sequence[Sample],
+    wanted: np.ndarray,
+    footprint: Callable[[int], float],
+    runtime: Runtime,
+    init: Mapping[str, Any] | None,
+    large_operations: bool = False,
+) -> Iterator[tuple[list[int], _Result]]:
+    """Cut and `run` the ``wanted`` samples, each chunk with its own rows of ``init``.
+
+    The arrays in ``init`` have a row for each sample. Samples with NaN there have no start, and get
+    chunks of their own, whose ``init`` is None.
+    """
+    started = np.full(len(samples), init is not None)
+    for array in tree_leaves(init or {}):
+        started &= np.isfinite(array).reshape(len(samples), -1).all(1)
+    pieces = [
+        chunk
+        for mask in (wanted & started, wanted & ~started)
+        for chunk in cut(samples, np.flatnonzero(mask).tolist(), footprint, runtime)
+    ]
+
+    def starts(rows: list[int]) -> Any:
+        return rows_of(init, rows) if started[rows[0]] else None
+
+    return run(work, samples, pieces, starts, runtime, large_operations)
+
+
+def rows_of(init: Mapping[str, Any] | None, rows: Sequence[int] | np.ndarray) -> Any:
+    """Keep some rows of each array in a dict, whose values may be named tuples of arrays."""
+    return None if init is None else tree_map(lambda array: array[rows], init)

@@ -149,14 +149,10 @@ def _fit_chunk(
         rows = np.flatnonzero(mask)
         if len(rows):
             data = Standardized(_rows_of(batch, rows), device, dtype)
-            parts = _fit_batch(candidates, options, data, precision, _take(init, rows))
+            parts = _fit_batch(candidates, options, data, precision, chunks.rows_of(init, rows))
             for result, part in zip(results, parts, strict=True):
                 result.put(rows, part)
     return results, batch.ties
-
-
-def _take(init: Init | None, rows: Sequence[int] | np.ndarray) -> Init | None:
-    return None if init is None else {name: start[rows] for name, start in init.items()}
 
 
 def _footprint(candidates: Sequence[Candidate], options: Options, length: int) -> float:
@@ -184,24 +180,12 @@ def estimate(
     ties = [Ties()] * len(samples)
     distinct = np.array([0 if s.problem else len(np.unique(s.values[s.present])) for s in samples])
     fittable = distinct >= max(2, min(one.model.n_params for one in candidates))
-    started = np.zeros_like(fittable)
-    if init is not None:
-        started = np.all([np.isfinite(start).all((1, 2)) for start in init.values()], axis=0)
-
     footprint = partial(_footprint, candidates, options)
-    pieces = [
-        chunk
-        for mask in (fittable & started, fittable & ~started)
-        for chunk in chunks.cut(samples, np.flatnonzero(mask).tolist(), footprint, runtime)
-    ]
-
-    def starts(rows: list[int]) -> Init | None:
-        return _take(init, rows) if started[rows[0]] else None
-
     work = partial(_fit_chunk, candidates, options, runtime.device, runtime.dtype)
     sweeps = options.method == "ecm"  # over all the data, and with no pass to fuse
     runtime = replace(runtime, compile=runtime.compile and not sweeps)
-    for rows, (parts, reports) in chunks.run(work, samples, pieces, starts, runtime, sweeps):
+    finished = chunks.run_from_starts(work, samples, fittable, footprint, runtime, init, sweeps)
+    for rows, (parts, reports) in finished:
         for result, part in zip(results, parts, strict=True):
             result.put(rows, part)
         for row, report in zip(rows, reports, strict=True):

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...solver.collapse import MIN_CORE
-from .objective import Objective
+from ...model.parameters import SCALE
+from ...solver.collapse import MIN_CORE, CoreSums
+from ..tails import NU
+from .objective import Objective, cost
 from .space import Problems
 from .steps import thickness
 
@@ -27,6 +29,15 @@ def is_flat(width: Tensor) -> Tensor:
     return width < _FLAT[width.dtype]
 
 
+def _mean_core(core: CoreSums, alike: Tensor) -> CoreSums:
+    """Average over the components (P, K, K) of one scale and shape, which can only shrink together.
+
+    A small cluster in many variables may have hardly any rows near its centre, and be sound.
+    """
+    shares, squares = ((alike * t[:, None]).sum(-1) for t in (core.shares, core.squares))
+    return CoreSums(core.counts, shares, squares * alike.sum(-1))
+
+
 def assess(objective: Objective, problems: Problems) -> Assessment:
     """Evaluate each problem, and look for the three kinds of collapse.
 
@@ -34,11 +45,13 @@ def assess(objective: Objective, problems: Problems) -> Assessment:
     observations that they nearly lie in a plane. And any number of them can lie in one exactly.
     """
     space, tally, radial = objective.space, objective.tally(problems), objective.radial(problems)
-    collapsed = tally.core.thinnest < MIN_CORE
+    together = space.together[problems.model]
+    core = _mean_core(tally.core, together[:, SCALE] * together[:, NU])
+    collapsed = torch.minimum(core.thinnest, tally.members.thinnest) < MIN_CORE
     if space.structure == "full":
-        collapsed |= tally.members.thinnest < space.p - 1 + MIN_CORE
+        collapsed |= tally.sharers.thinnest < space.p - 1 + MIN_CORE
     collapsed |= is_flat(thickness(radial, objective.whitening(problems)))
-    value = tally.log_likelihood - objective.cost(radial)
+    value = tally.log_likelihood - cost(space.tails, objective.penalties, radial)
     if objective.log_prior is not None:
         value = value + objective.log_prior(problems).detach()
     value = value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)

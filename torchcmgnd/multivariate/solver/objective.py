@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...fusion import LONGEST_SUM, fusable, fusing
 from ...model.autodiff import grad
 from ...model.parameters import Components
 from ...model.penalties import Penalties
@@ -48,14 +49,20 @@ class Radial(NamedTuple):
     log_nu: Tensor
 
 
-class Sums(NamedTuple):
-    """The objective, and the derivatives of Q in each component's own parameters."""
+class RadialSums(NamedTuple):
+    """The objective, and the derivatives of Q in each component's `Radial` parameters."""
 
     value: Tensor  # (P,)
     slope: Radial
     radius_curvature: Tensor  # (P, K) minus the second derivative in the log-radius
     cross_curvature: Tensor  # (P, K) likewise in the log-radius and the log-shape
     nu_curvature: Tensor  # (P, K) likewise in the log-shape
+
+
+class Sums(NamedTuple):
+    """All that a step needs of the data."""
+
+    radial: RadialSums
     pull: Tensor  # (P, K) sum of u
     first: Tensor  # (P, K, p) sum of u y
     second: Tensor  # (P, K, p, p) sum of u y y'
@@ -67,15 +74,20 @@ class Tally(NamedTuple):
     log_likelihood: Tensor  # (P,)
     entropy: Tensor  # (P,) of the responsibilities
     core: CoreSums  # of each component
-    members: CoreSums  # of all the components that share its scatter, however far from a centre
+    members: CoreSums  # likewise, but however far from its centre
+    sharers: CoreSums  # the members of all the components that share its scatter
 
 
 class Tile(NamedTuple):
     """Some problems on some of their observations."""
 
     y: Tensor  # (P, K, p, n) whitened deviations
-    distance: Tensor  # (P, K, n)
+    square: Tensor  # (P, K, n) their squared lengths
     w: Tensor  # (P, n)
+
+
+def _distance(square: Tensor) -> Tensor:
+    return (square + _LEAST_SQUARE[square.dtype]).sqrt_()
 
 
 def data_term(tails: Tails, distance: Tensor, radial: Radial) -> Tensor:
@@ -88,6 +100,42 @@ def constant_term(tails: Tails, radial: Radial) -> Tensor:
     """The rest of ``log(pi_k * f_k(x_n))``, as (P, K)."""
     constant = tails.log_constant(radial.log_nu.exp())
     return radial.log_weight - tails.p * radial.log_radius + constant
+
+
+def cost(tails: Tails, penalties: Penalties, radial: Radial) -> Tensor:
+    """What the penalties take from each problem, the prior aside, as (P,)."""
+    unused = radial.log_radius  # no penalty reads a location or a scale
+    components = Components(radial.log_weight.exp(), unused, unused, (radial.log_nu.exp(),))
+    return penalties.of_components(tails, components).sum(-1)
+
+
+@fusable(radial="P", square="P.N", w="PN", total="P")
+def _differentiated(
+    tails: Tails, penalties: Penalties, radial: Radial, square: Tensor, w: Tensor, total: Tensor
+) -> tuple[RadialSums, Tensor]:
+    """Take an E-step on a tile, and differentiate Q. Also return the weights ``u`` (P, K, n)."""
+    radial = each(lambda t: t.detach().requires_grad_(), radial)
+    distance = _distance(square).requires_grad_()
+    data, constant = data_term(tails, distance, radial), constant_term(tails, radial)
+    z, density = e_step(data.detach() + constant.detach()[..., None])
+    wz, value = w[:, None] * z, (w * density).sum(-1)
+    q = ((wz * data).sum(-1) + wz.sum(-1) * constant).sum(-1)
+    shapes = [radial.log_nu] if tails.free_nu else []
+    if penalties.weight or (penalties.shape and shapes):
+        own_cost = cost(tails, penalties, radial) * (w.sum(-1) / total)  # each tile bears its share
+        q, value = q - own_cost, value - own_cost.detach()
+
+    leaves = [distance, radial.log_weight, radial.log_radius, *shapes]
+    in_distance, in_weight, in_radius, *in_shapes = grad(q, leaves, again=True)
+    # Components don't interact in Q, so one pass gives a second derivative of them all.
+    radius_curvature, *crossed = grad(-in_radius, [radial.log_radius, *shapes])
+    in_nu = cross_curvature = nu_curvature = torch.zeros_like(radius_curvature)
+    if shapes:
+        (in_nu,), (cross_curvature,) = in_shapes, crossed
+        (nu_curvature,) = grad(-in_nu, shapes)
+    slope = Radial(in_weight.detach(), in_radius.detach(), in_nu.detach())
+    sums = RadialSums(value, slope, radius_curvature, cross_curvature, nu_curvature)
+    return sums, -in_distance.detach() / distance.detach()
 
 
 class Objective:
@@ -108,7 +156,6 @@ class Objective:
     ) -> None:
         self.space, self.data, self.penalties, self.log_prior = space, data, penalties, log_prior
         self.tails, self.total = space.tails, data.w.sum(-1)
-        self.free_nu = bool(space.tails.table.free_shapes)
 
     def whitening(self, problems: Problems) -> Tensor:
         """Return the inverses of the scatters' factors."""
@@ -118,12 +165,6 @@ class Objective:
         theta = problems.theta
         return Radial(theta[:, LOG_WEIGHT], self.space.log_radius(problems), theta[:, LOG_NU])
 
-    def cost(self, radial: Radial) -> Tensor:
-        """Return what the penalties take from each problem, the prior aside."""
-        unused = radial.log_radius  # no penalty reads a location or a scale
-        components = Components(radial.log_weight.exp(), unused, unused, (radial.log_nu.exp(),))
-        return self.penalties.of_components(self.tails, components).sum(-1)
-
     def _tiles(
         self, problems: Problems, whitening: Tensor
     ) -> Iterator[tuple[slice, Iterator[Tile]]]:
@@ -131,18 +172,19 @@ class Objective:
         space, (x, w) = self.space, self.data
         count, length = len(problems.series), x.shape[-1]
         budget = tile_size(space.device) * _TILE_VARIABLES // max(space.p, _TILE_VARIABLES)
-        width = _even_part(length, max(budget // space.k, _LEAST_TILE))
+        widest = max(budget // space.k, _LEAST_TILE)
+        width = _even_part(length, min(widest, LONGEST_SUM) if fusing() else widest)
         height = _even_part(count, max(1, budget // (space.k * width)))
 
         def tiles(run: slice) -> Iterator[Tile]:
-            rows = problems.series[run] if len(x) > 1 else slice(None)
+            # One data set is not copied for each problem, and makes one product of matrices.
+            rows = problems.series[run] if len(x) > 1 else 0
             stacked = whitening[run].flatten(1, 2)
             shift = (whitening[run] @ problems.loc[run, ..., None]).flatten(1, 2)
             for left in range(0, length, width):
-                own = x[rows, :, left : left + width].expand(len(stacked), -1, -1)
-                y = torch.bmm(stacked, own).sub_(shift).unflatten(1, (space.k, space.p))
-                distance = (y * y).sum(2).add_(_LEAST_SQUARE[y.dtype]).sqrt_()
-                yield Tile(y, distance, w[rows, left : left + width])
+                columns = slice(left, left + width)
+                y = (stacked @ x[rows, :, columns]).sub_(shift).unflatten(1, (space.k, space.p))
+                yield Tile(y, (y * y).sum(2), w[rows, columns].expand(len(y), -1))
 
         for top in range(0, count, height):
             yield slice(top, top + height), tiles(slice(top, top + height))
@@ -151,40 +193,16 @@ class Objective:
         """Take an E-step, and differentiate Q there."""
         total, runs = self.total[problems.series], []
         for run, tiles in self._tiles(problems, whitening):
-            own = each(lambda t, run=run: t[run].detach().requires_grad_(), radial)
-            runs.append(added([self._differentiate(own, tile, total[run]) for tile in tiles]))
+            own = each(lambda t, run=run: t[run], radial)
+            runs.append(added([self._sums(own, tile, total[run]) for tile in tiles]))
         return join(*runs)
 
-    def _differentiate(self, radial: Radial, tile: Tile, total: Tensor) -> Sums:
-        distance = tile.distance.requires_grad_()
-        data, constant = data_term(self.tails, distance, radial), constant_term(self.tails, radial)
-        z, density = e_step(data.detach() + constant.detach()[..., None])
-        wz = tile.w[:, None] * z
-        cost = self.cost(radial) * (tile.w.sum(-1) / total)  # each tile bears its share
-        q = ((wz * data).sum(-1) + wz.sum(-1) * constant).sum(-1) - cost
-
-        shapes = [radial.log_nu] if self.free_nu else []
-        leaves = [distance, radial.log_weight, radial.log_radius, *shapes]
-        in_distance, in_weight, in_radius, *in_shapes = grad(q, leaves, again=True)
-        # Components don't interact in Q, so one pass gives a second derivative of them all.
-        radius_curvature, *crossed = grad(-in_radius, [radial.log_radius, *shapes])
-        in_nu = cross_curvature = nu_curvature = torch.zeros_like(radius_curvature)
-        if self.free_nu:
-            (in_nu,), (cross_curvature,) = in_shapes, crossed
-            (nu_curvature,) = grad(-in_nu, shapes)
-
-        u = -in_distance.detach() / distance.detach()
-        weighted = u[:, :, None] * tile.y
-        return Sums(
-            (tile.w * density).sum(-1) - cost.detach(),
-            Radial(in_weight.detach(), in_radius.detach(), in_nu.detach()),
-            radius_curvature,
-            cross_curvature,
-            nu_curvature,
-            u.sum(-1),
-            weighted.sum(-1),
-            weighted @ tile.y.mT,
+    def _sums(self, radial: Radial, tile: Tile, total: Tensor) -> Sums:
+        of_radial, u = _differentiated(
+            self.tails, self.penalties, radial, tile.square, tile.w, total
         )
+        weighted = u[:, :, None] * tile.y
+        return Sums(of_radial, u.sum(-1), weighted.sum(-1), weighted @ tile.y.mT)
 
     def tally(self, problems: Problems) -> Tally:
         """Evaluate each problem, and sum what tells whether it has collapsed."""
@@ -197,16 +215,18 @@ class Objective:
         return join(*runs)
 
     def _tally(self, radial: Radial, tile: Tile, sharing: Tensor) -> Tally:
-        data = data_term(self.tails, tile.distance, radial)
+        data = data_term(self.tails, _distance(tile.square), radial)
         z, density = e_step(data + constant_term(self.tails, radial)[..., None])
         wz = tile.w[:, None] * z
         # The core goes by the density for each variable: the whole of it ranges too widely.
         log_height = (data / self.tails.p).clamp_max(_MAX_LOG_HEIGHT)
+        level = torch.zeros_like(wz[..., :1])
         return Tally(
             (tile.w * density).sum(-1),
             -(wz * z.clamp_min(torch.finfo(z.dtype).tiny).log()).sum((1, 2)),
             core_sums(wz, log_height),
-            core_sums(sharing @ wz, torch.zeros_like(wz)),
+            core_sums(wz, level),
+            core_sums(sharing @ wz, level),
         )
 
 

@@ -49,20 +49,29 @@ def _nearest(x: Tensor, centres: Tensor) -> Tensor:
     return (closeness == closeness.amax(2, keepdim=True)).to(x.dtype)
 
 
-def around_drawn_rows(data: Data, levels: Tensor, far_apart: bool = False) -> Tensor:
-    """Give each observation to the nearest of some drawn ones, at ``levels`` (starts, components).
-
-    With ``far_apart`` they are drawn as in k-means++, which finds small clusters and outliers.
-    """
+def around_drawn_rows(data: Data, levels: Tensor) -> Tensor:
+    """Give each observation to the nearest of some drawn at ``levels`` (starts, components)."""
     weights = data.w[:, None].expand(-1, len(levels), -1)
-    chances, gap, centres = weights, None, []
-    for level in levels.unbind(1):
-        centres.append(_drawn_rows(data.x, chances, level))
-        if far_apart:
-            own = _squared_distances(data.x, centres[-1])
-            gap = own if gap is None else torch.minimum(gap, own)
-            chances = weights * gap
+    centres = [_drawn_rows(data.x, weights, level) for level in levels.unbind(1)]
     return _nearest(data.x, torch.stack(centres, 2))
+
+
+def around_distant_rows(data: Data, levels: Tensor, tries: int) -> Tensor:
+    """Draw as k-means++ does: each row is the best of ``tries``, given those before it.
+
+    One try finds small clusters and outliers, and more find the large clusters more surely.
+    """
+    x, weights = data.x, data.w[:, None].expand(-1, len(levels), -1)
+    first, *others = levels.unbind(1)
+    centres = [_drawn_rows(x, weights, first)]
+    gap = _squared_distances(x, centres[0])
+    for level in others:
+        rows = [_drawn_rows(x, weights * gap, (level + i / tries) % 1) for i in range(tries)]
+        gaps = torch.stack([torch.minimum(gap, _squared_distances(x, row)) for row in rows])
+        best = (weights * gaps).sum(-1, keepdim=True).argmin(0, keepdim=True)
+        centres.append(torch.stack(rows).take_along_dim(best, 0)[0])
+        gap = gaps.take_along_dim(best, 0)[0]
+    return _nearest(x, torch.stack(centres, 2))
 
 
 def k_means(data: Data, z: Tensor) -> Tensor:

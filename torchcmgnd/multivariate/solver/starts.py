@@ -26,6 +26,7 @@ from .space import Mixtures, Problems, cholesky, unit_determinant
 
 _STARTS_PER_LOCATION, _STARTS_PER_FURTHER_COMPONENT = 12, 4
 _POOLED_TRIES = 6  # each is far cheaper than a climb, and few of them find the clusters
+_GREEDY_TRIES = 4  # for each centre of k-means++, about as many as scikit-learn takes
 _MAX_ORDERS = 24  # ways tried to hand a start's components to a model's roles
 _PRIOR_ROWS = 2.0  # of the pooled covariance in each component's, which keeps it positive definite
 _FIRST_CUTS = (0.8, -0.3, 1.8, 0.3)  # of `partitions.with_a_halo`; later ones are drawn
@@ -40,7 +41,7 @@ class Clustering(Enum):
     K_MEANS = "k-means++"
     POOLED = "normals with one covariance"
     DRAWN = "the nearest of some drawn rows"
-    COLUMNS = "k-means++ on the columns' z-scores, which are not whitened"
+    COLUMNS = "greedy k-means++ on rows that are not whitened"
 
 
 class Recipe(NamedTuple):
@@ -70,7 +71,7 @@ def recipes(model: IndexMap, structure: str, count: int, by_columns: bool) -> li
     for fewer in range(1, locations):
         best, k_means, careful, drawn = (Recipe(locations, way) for way in ways)
         halo, satellite = Recipe(fewer, first), Recipe(locations - 1, first, satellites=True)
-        order += [best, halo, careful, satellite, drawn, k_means]
+        order += [best, halo, drawn, satellite, k_means, careful]
         order += [satellite, halo, best, satellite, drawn, satellite]
     return list(islice(cycle(order), count))
 
@@ -81,8 +82,8 @@ class Starts:
     Parameters
     ----------
     to_columns : Tensor of shape (series, p, p), optional
-        Turns whitened rows into z-scores. With many variables only these show the clusters, but
-        starts that use them are not affine equivariant.
+        Undoes any whitening. With many variables only the columns themselves show the clusters,
+        but starts that use them are not affine equivariant.
     """
 
     def __init__(self, objective: Objective, seed: int, to_columns: Tensor | None) -> None:
@@ -128,13 +129,15 @@ class Starts:
         if n_clusters == 1:
             return torch.ones_like(data.w)[:, None, None].expand(-1, len(streams), 1, -1)
         tries = _POOLED_TRIES if clustering is Clustering.POOLED else 1
-        levels = np.concatenate([rng.uniform(size=(tries, n_clusters)) for rng in streams])
+        drawn = [rng.uniform(size=(tries, n_clusters)) for rng in streams]
+        levels = self.space.tensor(np.concatenate(drawn))
         if clustering is Clustering.COLUMNS and self.to_columns is not None:
-            data, clustering = data._replace(x=self.to_columns @ data.x), Clustering.K_MEANS
-        far_apart = clustering is Clustering.K_MEANS
-        z = partitions.around_drawn_rows(data, self.space.tensor(levels), far_apart)
+            scores = data._replace(x=self.to_columns @ data.x)
+            z = partitions.around_distant_rows(scores, levels, _GREEDY_TRIES)
+            return partitions.k_means(scores, z)
         if clustering is Clustering.K_MEANS:
-            return partitions.k_means(data, z)
+            return partitions.k_means(data, partitions.around_distant_rows(data, levels, 1))
+        z = partitions.around_drawn_rows(data, levels)
         if clustering is Clustering.POOLED:
             z, log_determinant = partitions.pooled_normals(data, z)
             best = log_determinant.nan_to_num(torch.inf).unflatten(1, (-1, tries)).argmin(-1)
@@ -210,7 +213,7 @@ class Starts:
         With equal shapes they would start alike, and stay so.
         """
         space = self.space
-        if not self.objective.free_nu or len(set(space.models[number].groups[SCALE])) == space.k:
+        if not space.tails.free_nu or len(set(space.models[number].groups[SCALE])) == space.k:
             return starts
         together = space.together[number, SCALE]
         mean = together / together.sum(0)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...model.autodiff import grad
-from .objective import Objective, Radial, Sums
+from .objective import Objective, Radial, RadialSums, Sums
 from .space import LEVEL, LOG_NU, ON_BOUND, Blocks, Problems, Space, cholesky
 
 # The largest correlation allowed between a radius and a shape, where Q is not concave in them.
@@ -39,12 +39,12 @@ def slope_at(objective: Objective, problems: Problems) -> Slope:
     sums = objective.sums(problems, whitening, radial)
     # The exponent of the power law that the kernel follows, on average: nu itself for a GND.
     trace = sums.second.diagonal(0, -2, -1).sum(-1) + torch.finfo(space.dtype).tiny
-    excess_power = (sums.radius_curvature / trace - 2).clamp_min(0)
+    excess_power = (sums.radial.radius_curvature / trace - 2).clamp_min(0)
 
-    in_theta, theta_curvature = _theta_block(objective, problems, radial, sums)
+    in_theta, theta_curvature = _theta_block(space, problems, radial, sums.radial)
     in_loc, loc_curvature = _loc_block(space, problems, whitening, sums, excess_power)
     in_scatter, scatter_curvature = _scatter_block(space, problems, sums, trace, excess_power)
-    value, gradient = sums.value, Blocks(in_theta, in_loc, in_scatter)
+    value, gradient = sums.radial.value, Blocks(in_theta, in_loc, in_scatter)
     if objective.log_prior is not None:
         step = torch.zeros_like(gradient.flat(), requires_grad=True)
         prior = objective.log_prior(space.move(problems, step))
@@ -77,10 +77,10 @@ def thickness(radial: Radial, whitening: Tensor) -> Tensor:
 
 
 def _theta_block(
-    objective: Objective, problems: Problems, radial: Radial, sums: Sums
+    space: Space, problems: Problems, radial: Radial, sums: RadialSums
 ) -> tuple[Tensor, Tensor]:
     """Carry Q's derivatives in the log-weights, log-radii and log-shapes to the free theta."""
-    space, model = objective.space, problems.model
+    model = problems.model
     # The free weights share a fixed total, which gives each its expected part of their gradient.
     free = space.free_weights[model]
     weight = free * radial.log_weight.exp()
@@ -92,7 +92,7 @@ def _theta_block(
     diagonal = Radial(torch.minimum(expected, sums.slope.log_weight), in_radius, in_nu)
     curvature = torch.cat(diagonal, 1).diag_embed()
     jacobian = space.theta_ties[model]
-    if objective.free_nu:
+    if space.tails.free_nu:
         levels, shapes = (slice(row * space.k, (row + 1) * space.k) for row in (LEVEL, LOG_NU))
         most = _MAX_CORRELATION * (in_radius * in_nu).sqrt()
         crossed = sums.cross_curvature.clamp(-most, most).diag_embed()
