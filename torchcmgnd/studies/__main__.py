@@ -33,7 +33,12 @@ def _figure(rows: int, columns: int) -> tuple[Any, Any]:
 def _simulation(args: argparse.Namespace) -> None:
     warnings.simplefilter("ignore", FitWarning)  # the tables count the failures
     study = run_simulation(
-        args.replications, args.sizes, seed=args.seed, progress=True, device=args.device
+        args.replications,
+        args.sizes,
+        seed=args.seed,
+        progress=True,
+        device=args.device,
+        weight_penalty=args.weight_penalty,
     )
     overlaps = study.errors["overlap"].unique()
     for overlap in overlaps:
@@ -102,6 +107,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     simulation.add_argument("--replications", type=int, default=250)
     simulation.add_argument("--sizes", type=int, nargs="+", default=[400, 1000])
     simulation.add_argument("--seed", type=int, default=0)
+    simulation.add_argument("--weight-penalty", type=float, help="by default 2")
     application = studies.add_parser("application", help="section 4, on your price files")
     arguments.add_input(application)
     application.add_argument("--series", help="the one to show in detail; by default the first")
