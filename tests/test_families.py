@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
-from samples import Logistic, stock_like
+from samples import JohnsonSU, Logistic, stock_like
 from scipy import stats
 from sklearn.mixture import GaussianMixture
 
@@ -51,3 +52,128 @@ def test_a_family_that_is_no_density_is_refused():
 
     with pytest.raises(ValueError, match="integrates to 1.772"):
         tc.fit(stock_like(50), 1, family=Unnormalised)
+
+
+def test_a_family_of_two_shapes_is_scipys_fit():
+    x = stats.johnsonsu.rvs(-0.6, 1.4, 1, 2, 2000, random_state=0)
+    fit, estimates = tc.fit(x, 1, family=JohnsonSU), stats.johnsonsu.fit(x)
+    theirs = stats.johnsonsu(*estimates)
+    assert_allclose(fit.log_likelihood, theirs.logpdf(x).sum(), atol=1e-3)
+    ours = [float(fit.parameters[name]) for name in ("a", "b", "loc", "scale")]
+    assert_allclose(ours, estimates, atol=5e-3)
+    assert_allclose(fit.value_at_risk(0.01), -theirs.ppf(0.01), rtol=2e-3)
+    shortfall = -theirs.expect(ub=theirs.ppf(0.025), conditional=True)
+    assert_allclose(fit.expected_shortfall(0.025), shortfall, rtol=2e-3)
+
+    def total(p):
+        return stats.johnsonsu.logpdf(x, *p).sum()
+
+    def second(u, v):
+        return total(ours + u + v) - total(ours + u - v) - total(ours - u + v) + total(ours - u - v)
+
+    steps = 1e-3 * np.eye(4)
+    hessian = np.array([[second(u, v) for u in steps] for v in steps]) / 4e-6
+    errors = fit.standard_errors().set_index("parameter")["std_error"]
+    expected = np.diag(np.linalg.inv(-hessian)) ** 0.5
+    assert_allclose(errors[["a", "b", "loc", "scale"]], expected, rtol=1e-2)
+
+
+def test_a_family_of_two_shapes_gets_everything_else(tmp_path):
+    x = stats.johnsonsu.rvs([-1, 1], 1.3, [-12, 12], 1, (400, 2), random_state=0).ravel()
+    selection = tc.select(x, 2, ["UCUC", "UCCC", "UUUU"], families=JohnsonSU)
+    best = selection.best
+    assert (best.constraints, best.nu) == (tc.Constraints(scale="C", b="C"), None)
+    assert_allclose(best.parameters["a"], [-1, 1], atol=0.3)
+    assert {"a1", "b2"} <= set(selection.table)
+    moving = tc.fit_dynamic(stock_like(400), 1, family=JohnsonSU)
+    assert (
+        moving.log_likelihood > tc.fit(stock_like(400), 1, family=JohnsonSU).log_likelihood - 0.01
+    )
+    for result in (selection, moving):
+        result.save(tmp_path / "a.json")
+        assert tc.load(tmp_path / "a.json", families=[JohnsonSU]).risk().equals(result.risk())
+
+
+class ReleasedStyle(tc.Family):
+    """Every optional member, as the first release documented them."""
+
+    name = "own gnd"
+    shape = tc.Shape(0.2, 50.0, (2.0, 1.35, 0.75))
+    cusp = 1.0
+
+    def log_kernel(self, z, nu):
+        return -(z**nu)
+
+    def log_constant(self, nu):
+        return torch.log(nu / 2) - torch.lgamma(1 / nu)
+
+    def penalty(self, nu):
+        return 2 * torch.log(nu / 2).relu() ** 2
+
+    def shape_step(self, nu):
+        return torch.exp(-nu)
+
+    def component(self, loc, scale, nu):
+        return tc.GeneralizedNormal(loc, scale, nu)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"method": "ecm", "max_iter": 20}])
+def test_a_family_with_one_shape_called_nu_equals_the_built_in_one(keywords):
+    x = stock_like(500)
+    own, built_in = (tc.fit(x, 2, "CCU", family=f, **keywords) for f in (ReleasedStyle, "gnd"))
+    assert_allclose(own.nu, built_in.nu, rtol=5e-3)
+    assert_allclose(own.value_at_risk(0.01), built_in.value_at_risk(0.01), rtol=1e-3)
+
+
+def test_a_family_without_a_shape_need_not_take_one():
+    class Bare(tc.Family):
+        name = "bare"
+
+        def log_kernel(self, z):
+            return Logistic().log_kernel(z, None)
+
+    bare, usual = (tc.fit(stock_like(300), 2, "CUU", family=f) for f in (Bare, Logistic))
+    assert list(bare.parameters) == ["weights", "loc", "scale"]
+    assert_allclose(bare.bic, usual.bic)
+    assert_allclose(bare.expected_shortfall(0.01), usual.expected_shortfall(0.01), rtol=1e-4)
+    assert_allclose(*(one.standard_errors()["std_error"][:6] for one in (bare, usual)), rtol=1e-3)
+
+
+def two_piece(symmetric, skew, n, rng):
+    right = rng.random(n) < (1 + skew) / 2
+    return np.abs(symmetric.rvs(n, random_state=rng)) * np.where(right, 1 + skew, skew - 1)
+
+
+@pytest.mark.parametrize(
+    ("family", "symmetric", "nu"),
+    [("sgnd", stats.gennorm, 1.5), ("sgnd", stats.gennorm, 0.8), ("skewt", stats.t, 4.0)],
+)
+def test_skewed_families_recover_their_parameters(family, symmetric, nu):
+    rng = np.random.default_rng(0)
+    left, right = (
+        two_piece(symmetric(nu), skew, n, rng) for skew, n in [(-0.5, 3000), (0.3, 2000)]
+    )
+    x = np.concatenate([left - 10, 2 * right + 10])
+    fit = tc.fit(x, 2, "UUCU", family=family)
+    assert fit.status == "converged"
+    assert_allclose(fit.parameters["skew"], [-0.5, 0.3], atol=0.06)
+    assert_allclose(fit.loc, [-10, 10], atol=0.2)
+    assert_allclose([*fit.scale, *fit.nu], [1, 2, nu, nu], rtol=0.12)
+    weights, loc, scale, shape, skew = (t.numpy() for t in fit.parameters.values())
+    z = (x[:, None] - loc) / scale
+    density = symmetric.pdf(z / (1 + skew * np.sign(z)), shape) / scale @ weights
+    assert_allclose(fit.log_likelihood, np.log(density).sum(), rtol=1e-10)
+
+
+@pytest.mark.parametrize(("skewed", "symmetric"), [("sgnd", "gnd"), ("skewt", "t")])
+def test_a_skewed_family_never_ends_below_its_symmetric_case(panel, skewed, symmetric):
+    table = tc.select(panel.iloc[:400], [1, 2], families=[symmetric, skewed], nu_penalty=0).table
+    table["code"] = table["constraints"].str[:3]
+    wide = table.pivot(index=["series", "n_components", "code"], columns="family")["log_likelihood"]
+    assert len(wide.dropna()) == 3 * 8
+    assert (wide[skewed] - wide[symmetric]).min() > -0.01
+
+
+def test_an_unknown_parameter_is_named():
+    with pytest.raises(ValueError, match="skew"):
+        tc.fit(stock_like(100), 2, tc.Constraints(skew="C"))

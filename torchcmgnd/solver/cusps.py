@@ -18,10 +18,12 @@ from .problems import Problems
 _RUNS_TO_GRADE = 4  # the graded runs reach as far as this many ordinary ones
 
 
-def _pinned_locations(objective: Objective, problems: Problems) -> Tensor:
+def _pinned_locations(
+    objective: Objective, problems: Problems, margin: float = tuning.NEARLY_A_CUSP
+) -> Tensor:
     """Mark, as (P, K), the free locations that any component with a cusp reads."""
     space, components = objective.space, objective.table.components(problems.theta)
-    sharp = has_cusp(objective.family, components, tuning.NEARLY_A_CUSP).long()
+    sharp = has_cusp(objective.family, components, margin).long()
     read = torch.zeros_like(sharp).scatter_add_(1, space.groups(problems.model, LOC), sharp) > 0
     return read & space.free[problems.model].view_as(problems.theta)[:, LOC]
 
@@ -31,6 +33,12 @@ def pins(objective: Objective, problems: Problems) -> Tensor:
     pinned = torch.zeros_like(problems.theta, dtype=torch.bool)
     pinned[:, LOC] = _pinned_locations(objective, problems)
     return pinned.flatten(1)
+
+
+def on_tall_cusps(objective: Objective, problems: Problems, core: Tensor) -> Tensor:
+    """Mark, as (P,), where one observation's peak counts: the cusp is sharp, or the core thin."""
+    sharp = _pinned_locations(objective, problems, -tuning.WELL_PAST_A_CUSP).any(-1)
+    return sharp | _pinned_locations(objective, problems).any(-1) & (core < tuning.SOLID_CORE)
 
 
 def close_up(objective: Objective, problems: Problems, data: Points) -> Points:

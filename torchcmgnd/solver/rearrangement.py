@@ -71,7 +71,8 @@ def _with_one_fewer(
     """Drop each component in turn, refit the rest freely, and keep each problem's best few."""
     k, n = objective.space.k, problems.size
     smaller = unconstrained(objective, k - 1)
-    smaller.penalties = replace(objective.penalties, log_prior=None)  # it is written for K
+    # A prior is written for K components, and a history starts once there are K again.
+    smaller.penalties, smaller.trail = replace(objective.penalties, log_prior=None), None
     theta = problems.theta
     rests = torch.stack([torch.cat([theta[..., :j], theta[..., j + 1 :]], -1) for j in range(k)], 1)
     reduced = as_problems(smaller, 0, rests, problems.series)

@@ -54,9 +54,11 @@ class Search:
         solution = self._finish(optima)
         if starts is not None:
             solution = self._rescue(solution, starts)
-        solution = self._widen(solution, seed)
-        for problems in given:
-            solution = self._at_least(solution, problems)
+        if init is not None:
+            solution = self._at_least(solution, init)
+        solution = self._settle(self._widen(solution, seed))
+        if floor is not None:
+            solution = self._at_least(solution, floor)
         return self._respect_nesting(solution)
 
     def _starts(self, n_starts: int | None, seed: int) -> Problems:
@@ -106,6 +108,19 @@ class Search:
         ascent = ascent.take(self._finalists(ascent.problems, close, tuning.THE_WINNER, rows))
         ascent = self._on_data(ascent.problems, Climb(self.tol), ascent.derivatives.excess)
         return self._past_stalls(self._assessed(ascent)).best(self.space)
+
+    def _settle(self, solution: Solution) -> Solution:
+        """Look again around an optimum on a tall cusp: after the last climb another may be best."""
+        again = cusps.on_tall_cusps(self.objective, solution.problems, solution.assessment.core)
+        for _ in range(tuning.LOOKS_AT_A_CUSP):
+            index = (again & solution.converged & ~solution.unsound).nonzero()[:, 0]
+            if len(index) == 0:
+                break
+            problems, before = solution.problems.take(index), solution.assessment.value
+            found = self._finish(self._refine(problems.at(problems.theta.to(self.precision))))
+            solution = solution.best(self.space, self._only_optima(found))
+            again = solution.assessment.value > before + tuning.WORTH_ANOTHER_LOOK
+        return solution
 
     def _past_stalls(self, solution: Solution) -> Solution:
         """Free the climbs that stopped short of an optimum by conditional steps, and go on."""

@@ -55,8 +55,9 @@ def estimates_of(data: Standardized, objective: Objective, solution: Solution) -
     space, problems, assessment = objective.space, solution.problems, solution.assessment
     theta = problems.theta.view(space.n_series, len(space.models), *space.shape)
     parameters = data.parameters(space.table, theta)
+    log_likelihood = assessment.log_likelihood.masked_fill(~assessment.value.isfinite(), torch.nan)
     columns = {
-        "log_likelihood": data.in_data_units(assessment.log_likelihood, problems.series),
+        "log_likelihood": data.in_data_units(log_likelihood, problems.series),
         "entropy": to_numpy(assessment.entropy) / data.batch.boost.repeat(len(space.models)),
         "n_iter": to_numpy(problems.n_iter),
         "status": _statuses(objective, solution),
