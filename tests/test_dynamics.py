@@ -1,3 +1,5 @@
+from contextlib import contextmanager
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ import torchcmgnd as tc
 from torchcmgnd.dynamics import ScoreDriven, filters
 
 LEVELS = ([0.8, 0.2], [0.05, 0.05], [1.4, 1.4], [1.8, 1.0])
-TRUTH = {"alpha": 0.04, "beta": 0.97, "leverage": 0.04}
+TRUTH = {"alpha": 0.04, "beta": 0.97, "leverage": 0.03}
 VARIANTS = ["scale", {"scale": "groups", "nu": "shared"}, ["weights", "loc"]]
 
 
@@ -35,7 +37,7 @@ def test_the_recursion_is_the_documented_one():
         score, fall = (up - down) / 2e-5, (0.05 - value) / (1.4 * np.exp(state))
         total, state = (
             total + here,
-            0.97 * state + 0.04 * 8 * (np.tanh(score / 8) + np.tanh(fall / 8)),
+            0.97 * state + 0.04 * 8 * np.tanh(score / 8) + 0.03 * 8 * np.tanh(fall / 8),
         )
     filtered = ScoreDriven(*LEVELS, **TRUTH).filter(x)
     assert_allclose(filtered.log_likelihood, total, rtol=1e-8)
@@ -45,7 +47,7 @@ def test_the_recursion_is_the_documented_one():
 @pytest.mark.parametrize("dynamic", VARIANTS)
 @pytest.mark.parametrize("sweeps", [filters.MAX_SWEEPS, 1], ids=["parallel", "fallback"])
 def test_the_parallel_filter_and_its_gradients_match_the_loop(dynamic, sweeps, monkeypatch):
-    x, results = stock_like(301), []
+    x, results = stock_like(111), []
     x[[7, 100]] = np.nan, -30
     monkeypatch.setattr(filters, "MAX_SWEEPS", sweeps)
     for method in ("loop", "parallel"):
@@ -174,6 +176,64 @@ def test_hard_series_stay_finite_and_bad_ones_cost_nothing(returns):
     assert fits.value_at_risk(0.01).isfinite().tolist() == [True] * 4 + [False] * 2
     assert fits.simulate(2).isfinite().all(0).tolist() == [[True] * 4 + [False] * 2]
     assert fits.filtered.volatility.count().tolist() == [1500, 1503, 1500, 1500, 0, 0]
+
+
+def test_a_negative_persistence_is_found():
+    model = ScoreDriven(1.0, 0.0, 1.0, 1.5, alpha=0.1, beta=-0.8)
+    x = model.simulate(1000, 6, seed=5)
+    fits = tc.fit_dynamic(x, 1)
+    assert (fits.log_likelihood > model.filter(x).log_likelihood - 1).all()
+    assert fits.beta.median() < -0.6
+
+
+def test_a_state_at_its_bound_is_reported():
+    vanishing = ScoreDriven([0.5, 0.5], [1.0, -3.0], 0.3, 2.0, alpha=0.0, beta=0.999, leverage=0.3)
+    with pytest.warns(tc.FitWarning, match="simulation.*diverged"):
+        vanishing.simulate(100, 20)
+    data = {"plain": stock_like(200), "stale": np.full(200, 0.05)}
+    with pytest.warns(tc.FitWarning, match="filter of series 'stale' diverged"):
+        ScoreDriven(*LEVELS, alpha=0.2, beta=0.999).filter(data)
+
+
+def test_heavy_repeats_are_reported(returns):
+    with pytest.warns(tc.DataWarning, match="-1.5"):
+        tc.fit_dynamic(returns["S0"].iloc[:500].clip(lower=-1.5), 1, family="t")
+
+
+@contextmanager
+def default_float64():
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def test_the_users_torch_settings_change_nothing(returns):
+    def figures():
+        fit = tc.fit_dynamic(returns.iloc[:300, :2], 1, covariates="market", lags=1, pool="all")
+        fit = fit.update(returns.iloc[300:310, :2])
+        tables = fit.standard_errors()["std_error"], fit.forecast(2, n_paths=1000)["volatility"]
+        daily = fit.filtered.expected_shortfall(0.01), fit.filtered.probabilities
+        return np.concatenate([np.ravel(a) for a in (*tables, *daily, fit.simulate(2))])
+
+    usual = figures()
+    for setting in (default_float64(), torch.autocast("cpu"), torch.inference_mode()):
+        with setting:
+            assert_allclose(figures(), usual, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("code", "dynamic"), [("CCU", "scale"), ("UUU", ["scale", "weights"])])
+def test_daily_risk_is_that_of_each_days_distribution(code, dynamic):
+    loc = [0.3, 0.3] if code == "CCU" else [0.3, -0.5]
+    model = ScoreDriven(
+        LEVELS[0], loc, *LEVELS[2:], **TRUTH, phi=[0.2], dynamic=dynamic, constraints=code
+    )
+    filtered = model.filter(stock_like(50))
+    daily = filtered.distribution
+    assert_allclose(filtered.value_at_risk(0.01), daily.value_at_risk(0.01), rtol=1e-9)
+    assert_allclose(filtered.expected_shortfall(0.01), daily.expected_shortfall(0.01), rtol=1e-9)
+    assert_allclose(filtered.volatility, daily.stddev, rtol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,168 @@
+"""`filter` and `update` on the days after a fit, and saving the result."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from dynamic_samples import market_panel, noise_like, ragged
+from numpy.testing import assert_allclose
+
+import torchcmgnd as tc
+
+N_FITTED = 400
+SAVED = Path(__file__).parent / "saved"
+
+pytestmark = pytest.mark.filterwarnings("error::torchcmgnd.DataWarning")
+
+
+@pytest.fixture(scope="module")
+def returns():
+    return ragged(market_panel(440, 3))
+
+
+@pytest.fixture(scope="module")
+def later(returns):
+    return returns.iloc[N_FITTED:]
+
+
+@pytest.fixture(scope="module")
+def terms(returns):
+    return {"covariates": noise_like(returns, "vix", 1)}
+
+
+@pytest.fixture(scope="module")
+def fitted(returns, terms):
+    covariates = ["market", terms["covariates"]]
+    return tc.fit_panel(returns.iloc[:N_FITTED], covariates=covariates, lags=2, progress=False)
+
+
+@pytest.fixture(scope="module")
+def plain(returns):
+    return tc.fit_dynamic(returns.iloc[:N_FITTED], 1, family="t")
+
+
+def assert_same_outlook(found, right):
+    assert_allclose(found.value_at_risk(0.01), right.value_at_risk(0.01), rtol=1e-10)
+    pd.testing.assert_frame_equal(found.paths, right.paths, check_freq=False, rtol=1e-10)
+
+
+def test_days_one_at_a_time_equal_days_at_once(fitted, later, terms, tmp_path):
+    stepwise, days = fitted, later.iloc[:14]  # which hold a holiday of one series
+    for _, row in days.iterrows():
+        stepwise.update(row, **terms).save(tmp_path / "state.json")
+        stepwise = tc.load(tmp_path / "state.json")
+    assert days.isna().any().any()
+    assert_same_outlook(stepwise, fitted.update(days, **terms))
+    assert_allclose(
+        stepwise.value_at_risk(0.01), fitted.filter(later, **terms).value_at_risk(0.01).iloc[14]
+    )
+
+
+def test_an_update_is_no_refit_and_leaves_the_old_fit_alone(fitted, returns, later, terms):
+    before = fitted.value_at_risk(0.01)
+    updated = fitted.update(later, **terms)
+    pd.testing.assert_frame_equal(updated.to_frame(), fitted.to_frame())
+    pd.testing.assert_frame_equal(updated.standard_errors(), fitted.standard_errors())
+    assert updated.paths.index.equals(returns.index)
+    assert torch.equal(fitted.value_at_risk(0.01), before)
+    assert_allclose(
+        updated.filtered.log_density, fitted.filter(returns, restart=True, **terms).log_density
+    )
+
+
+def test_seen_days_are_skipped_if_they_agree(fitted, returns, later, terms):
+    updated = fitted.update(later, **terms)
+    assert_same_outlook(
+        fitted.update(returns.round(9).iloc[::-1], **terms), fitted.update(later.round(9), **terms)
+    )
+    assert_same_outlook(updated.update(later, **terms), updated)
+    revised = returns.copy()
+    revised.iloc[390, 2] += 0.01
+    with pytest.raises(ValueError, match=f"'S2' had .* on {returns.index[390].date()}"):
+        fitted.update(revised, **terms)
+
+
+def test_a_missing_series_waits_for_its_days(plain, later):
+    with pytest.warns(tc.DataWarning, match="lack.*'S1'"):
+        partly = plain.update(later.drop(columns="S1"))
+    assert partly["S1"].value_at_risk(0.01) == plain["S1"].value_at_risk(0.01)
+    assert_same_outlook(partly.update(later), plain.update(later))
+
+
+def test_a_late_series_changes_no_others_past(fitted, later, terms):
+    with pytest.warns(tc.DataWarning, match="lack.*'S1'"):
+        partly = fitted.update(later.assign(S1=np.inf), **terms)
+    whole = partly.update(later, **terms)
+    assert_same_outlook(whole["S0"], partly["S0"])
+    assert_allclose(whole.filtered.next_distribution.stddev, whole.distribution.stddev)
+
+
+def test_a_new_series_is_left_out(fitted, later, terms):
+    with pytest.warns(tc.DataWarning, match="no.*'new'.*init="):
+        updated = fitted.update(later.assign(new=-5.0), **terms)
+    assert_same_outlook(updated, fitted.update(later, **terms))
+
+
+def test_one_series_of_a_market_needs_the_whole_panel(fitted, later, terms):
+    assert_same_outlook(fitted["S0"].update(later, **terms), fitted.update(later, **terms)["S0"])
+    with pytest.raises(ValueError, match="whole panel"):
+        fitted["S0"].update(later["S0"], **terms)
+
+
+def test_days_without_dates_are_all_new(returns):
+    x = returns["S0"].to_numpy()
+    fit = tc.fit_dynamic(x[:N_FITTED], 1, family="t")
+    assert_same_outlook(fit.update(x[400]).update(x[401:]), fit.update(x[400:]))
+    assert len(fit.update(x[400:]).paths) == len(x)
+
+
+@pytest.mark.parametrize("form", [lambda row: row, dict, np.asarray], ids=["row", "dict", "array"])
+def test_one_row_is_one_day(plain, later, form):
+    found, right = (plain.filter(x).next_distribution for x in (form(later.iloc[0]), later[:1]))
+    assert torch.equal(found.stddev, right.stddev)
+
+
+@pytest.mark.parametrize(
+    ("wrong", "message"),
+    [
+        (lambda x: 100 * np.exp(x.cumsum() / 100), "look like prices"),
+        (lambda x: x / 100, "smaller units"),
+        (lambda x: x.iloc[25:], "long after"),
+    ],
+    ids=["prices", "decimals", "gap"],
+)
+@pytest.mark.parametrize("method", ["filter", "update"])
+def test_new_days_are_checked(plain, later, wrong, message, method):
+    with pytest.warns(tc.DataWarning, match=message):
+        getattr(plain, method)(wrong(later))
+
+
+def test_another_series_name_is_noticed(plain, later):
+    with pytest.warns(tc.DataWarning, match="'S1'.*with the fit of.*'S0'"):
+        plain["S0"].filter(later["S1"])
+    with pytest.raises(ValueError, match="cannot update.*'S0'.*'S1'"):
+        plain["S0"].update(later["S1"])
+
+
+def test_saving_keeps_every_term(fitted, later, terms, tmp_path):
+    fitted.save(tmp_path / "a.json")
+    loaded = tc.load(tmp_path / "a.json")
+    assert (loaded.title, loaded.n_params) == (fitted.title, fitted.n_params)
+    for figures in (
+        lambda fit: fit.filter(later, **terms).paths,
+        lambda fit: fit.forecast(3, n_paths=1000, **terms),
+        lambda fit: fit.standard_errors(),
+    ):
+        pd.testing.assert_frame_equal(figures(loaded), figures(fitted), check_exact=True)
+    loaded.save(tmp_path / "b.json")
+    assert (tmp_path / "a.json").read_bytes() == (tmp_path / "b.json").read_bytes()
+
+
+def test_a_file_of_version_1_can_be_updated():
+    fit = tc.load(SAVED / "v1_dynamic.json")
+    day = pd.DataFrame(-3.0, [fit.paths.index[-1] + pd.offsets.BDay()], fit.names)
+    assert_allclose(
+        fit.update(day).distribution.stddev, fit.filter(day).next_distribution.stddev, rtol=1e-12
+    )
