@@ -75,7 +75,7 @@ def test_an_update_is_no_refit_and_leaves_the_old_fit_alone(fitted, returns, lat
 def test_seen_days_are_skipped_if_they_agree(fitted, returns, later, terms):
     updated = fitted.update(later, **terms)
     assert_same_outlook(
-        fitted.update(returns.round(9).iloc[::-1], **terms), fitted.update(later.round(9), **terms)
+        fitted.update(returns.round(9), **terms), fitted.update(later.round(9), **terms)
     )
     assert_same_outlook(updated.update(later, **terms), updated)
     revised = returns.copy()

@@ -50,7 +50,11 @@ def test_a_panels_parameters_are_recovered():
     }
     for key, value in truth.items():
         assert abs(table["estimate"][key] - value) < 3 * table["std_error"][key] < abs(value) * 1.5
-    assert_allclose(fits.scale[:, 0], PANEL_LEVELS["scale"] * sizes, rtol=0.2)
+    assert (
+        abs(fits.scale[0] - PANEL_LEVELS["scale"] * sizes[0]) < 3 * table["std_error"]["scale", 0]
+    )
+    relative = fits.scale[:, 0].numpy() / sizes
+    assert_allclose(relative, relative.mean(), rtol=0.15)
 
 
 def test_the_pool_is_a_maximum_of_the_summed_likelihood(returns):

@@ -198,11 +198,11 @@ def test_a_start_from_a_fit_is_matched_by_name(returns, fitted):
     assert warm.n_iter[:2].max() <= 1 < warm.n_iter[2]
 
 
-@pytest.mark.parametrize("init", [{"alpha": 0.2, "beta": 0.3}, {"scale": [3.0], "nu": [20.0]}])
+@pytest.mark.parametrize("init", [{"alpha": 0.2, "beta": 0.3}, {"loc": [1], "scale": [3]}])
 def test_a_start_from_a_dict_reaches_the_optimum(returns, fitted, init):
     warm = tc.fit_dynamic(returns, **SINGLE_T, init=init, history=True)
     assert_allclose(warm.log_likelihood, fitted.log_likelihood, atol=0.02)
-    assert (np.nan_to_num(warm.history.diff()) >= 0).all()
+    assert (warm.history.diff().nan_to_num() >= 0).all()
 
 
 def test_weights_count_days(returns, fitted):

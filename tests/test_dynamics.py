@@ -186,6 +186,14 @@ def test_a_negative_persistence_is_found():
     assert fits.beta.median() < -0.6
 
 
+def test_a_location_on_a_cusp_is_an_optimum():
+    """Below a shape of one the likelihood peaks at every observation, with no zero gradient."""
+    x = ScoreDriven(1.0, 0.0, 1.0, 0.5, alpha=0.1, beta=0.9).simulate(400, 4)
+    fits = tc.fit_dynamic(x, 1)
+    assert fits.converged.all()
+    assert (tc.fit_dynamic(x, 1, init=fits).log_likelihood < fits.log_likelihood + 0.1).all()
+
+
 def test_a_state_at_its_bound_is_reported():
     vanishing = ScoreDriven([0.5, 0.5], [1.0, -3.0], 0.3, 2.0, alpha=0.0, beta=0.999, leverage=0.3)
     with pytest.warns(tc.FitWarning, match="simulation.*diverged"):
@@ -211,7 +219,9 @@ def default_float64():
 
 def test_the_users_torch_settings_change_nothing(returns):
     def figures():
-        fit = tc.fit_dynamic(returns.iloc[:300, :2], 1, covariates="market", lags=1, pool="all")
+        fit = tc.fit_dynamic(
+            returns.iloc[:300, :2], 1, covariates="market", lags=1, pool="all", tol=0.1
+        )
         fit = fit.update(returns.iloc[300:310, :2])
         tables = fit.standard_errors()["std_error"], fit.forecast(2, n_paths=1000)["volatility"]
         daily = fit.filtered.expected_shortfall(0.01), fit.filtered.probabilities

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pytest
 import torch
+from dynamic_samples import market_panel, ragged
 from numpy.testing import assert_allclose
 from samples import JohnsonSU, stock_like
 from tables import two_clusters
@@ -79,6 +80,24 @@ def test_traced_passes_fit_a_users_family(graphs, capsys):
     count = len(graphs)
     tc.fit([x[:200] for x in MANY * 2], 2, "CUCC", family=JohnsonSU, compile=True)
     assert len(graphs) == count > 0
+
+
+def test_traced_passes_fit_a_pools_dynamics(graphs, capsys):
+    returns = ragged(market_panel(300, 3))
+    model = {"family": "normal", "covariates": "market", "pool": "all"}
+    eager = tc.fit_dynamic(returns, 1, **model, progress=False)
+    traced = tc.fit_dynamic(returns, 1, **model, compile=True)
+    assert_allclose(traced.log_likelihood, eager.log_likelihood, atol=0.05)
+    assert "compiling" in capsys.readouterr().err
+    assert sum("tanh" in graph.code for graph in graphs) == 2
+
+
+def test_a_pool_gives_up_compiling_after_its_first_round(graphs, monkeypatch):
+    monkeypatch.setattr(torch, "compile", None)
+    with pytest.warns(RuntimeWarning, match="ran eagerly") as caught:
+        fits = tc.fit_dynamic(MANY, 1, family="t", pool="all", compile=True, progress=False)
+    assert sum(warning.category is RuntimeWarning for warning in caught) <= 2  # with the start's
+    assert fits.log_likelihood.isfinite().all()
 
 
 def test_without_a_compiler_it_warns_once_and_runs_eagerly(graphs, monkeypatch):

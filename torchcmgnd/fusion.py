@@ -88,7 +88,8 @@ def _emptied(nest: Any, letters: str, tensors: list[Tensor]) -> Any:
         if not isinstance(leaf, Tensor):
             return leaf if isinstance(leaf, Hashable) else _ByIdentity(leaf)
         tensors.append(leaf)
-        axes = zip(letters.ljust(leaf.dim(), "."), leaf.shape, strict=False)
+        spelled = letters.replace("*", "." * (leaf.dim() - len(letters) + 1))
+        axes = zip(spelled.ljust(leaf.dim(), "."), leaf.shape, strict=False)
         shape = tuple(size if letter == "." else letter for letter, size in axes)
         return _Slot(shape, leaf.dtype, leaf.device)
 
@@ -277,7 +278,7 @@ def fusable(**axes: str) -> Callable[[_Function], _Function]:
     ----------
     **axes : str
         For each argument, a letter for each axis whose size varies, and a dot for one whose size
-        doesn't. Trailing dots may be left out.
+        doesn't. Trailing dots may be left out, and a star stands for any number of dots.
 
     Examples
     --------

@@ -79,7 +79,8 @@ def fit_dynamic(
         Gain in a series' log-likelihood at which to stop.
     max_iter : int, default 300
     **keywords
-        The other keywords of `fit`, but for ``method``. ``log_prior`` sees the long-run levels.
+        The other keywords of `fit`, such as ``compile``, ``device`` and ``executor``, but for
+        ``method``. ``log_prior`` sees the long-run levels.
 
     Returns
     -------

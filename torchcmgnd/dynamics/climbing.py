@@ -1,7 +1,7 @@
 """Each series' dynamic likelihood as a surface for the Newton loop, and the verdict on its end."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,6 +23,7 @@ from .recursion import STATE_BOUND
 FLOAT32_TOLERANCE = 1e-4
 _FINAL_MOVE = 1e-5  # of a path in its last sweep, which leaves an error of about its square
 _LONGEST_GUESS = 1.0  # by which a path is extrapolated to a trial point
+_ROUNDS_AT_A_CUSP = 4  # each may hop to a higher peak nearby; the first is nearly always the last
 
 
 class Climb(NamedTuple):
@@ -39,7 +40,8 @@ class Climb(NamedTuple):
 class SeriesSurface(Surface):
     """The objectives of some series of a likelihood, with the path at each one's current point.
 
-    Coordinates that are ``held`` don't move, but `whole` has the derivatives in them as well.
+    Coordinates that are ``held``, (D,) or (rows, D), don't move, but `whole` has the derivatives in
+    them as well.
     """
 
     def __init__(
@@ -47,12 +49,13 @@ class SeriesSurface(Surface):
         likelihood: Likelihood,
         rows: Tensor,
         guess: Tensor | None = None,
-        held: np.ndarray | None = None,
+        held: Tensor | None = None,
         looping: bool = True,
     ) -> None:
         self.likelihood, self.rows, self.looping = likelihood, rows, looping
         self.lower, self.upper = likelihood.lower, likelihood.upper
-        self.moving = torch.ones_like(self.lower) if held is None else likelihood.tensor(~held)
+        moving = torch.ones_like(self.lower) if held is None else (~held).to(self.lower.dtype)
+        self.moving = moving.expand(len(rows), -1)
         self.path = likelihood.zero_path(len(rows)) if guess is None else guess
         self.history: list[Tensor] = []
 
@@ -63,15 +66,13 @@ class SeriesSurface(Surface):
             self.trial = self.likelihood.evaluate(point, self.rows[slot], guess, looping=False)
         else:
             self.trial = self.likelihood.evaluate(point, self.rows, self.path, self.looping)
-            self.point, self.path, self.sensitivity = (
-                point.clone(),
-                self.trial.path,
-                self.trial.sensitivity,
-            )
+            self.point = point.clone()
+            self.path, self.sensitivity = self.trial.path, self.trial.sensitivity
             self.whole = Derivatives(*(t.clone() for t in self.trial.derivatives))
             self.history.append(self.whole.value.clone())
-        at, moving = self.trial.derivatives, self.moving
-        return at._replace(gradient=at.gradient * moving, outer=at.outer * moving * moving[:, None])
+        at, moving = self.trial.derivatives, self.moving[slot]
+        outer = at.outer * moving[:, None] * moving[..., None]
+        return at._replace(gradient=at.gradient * moving, outer=outer)
 
     def predict(self, point: Tensor, slot: Tensor) -> Tensor:
         """Extrapolate the paths to other points."""
@@ -142,21 +143,44 @@ class Panel:
     ) -> Climb:
         """Climb in float32, and go on in the job's precision wherever that was not enough."""
         job = self.job
-        rough = SeriesSurface(self.rough, rows, guess, held, looping=job.dtype == torch.float32)
+        holds = (self.rough.tensor(False if held is None else held) > 0).expand_as(start)
+        rough = SeriesSurface(self.rough, rows, guess, holds, looping=job.dtype == torch.float32)
         end = rough.climb(start, max(job.tol, FLOAT32_TOLERANCE), job.max_iter)
-        unfinished = ~end.converged | (job.tol < FLOAT32_TOLERANCE)
-        again = (unfinished & (end.n_steps < job.max_iter)).nonzero()[:, 0]
-        if job.dtype == torch.float32 or len(again) == 0:
+        if job.dtype != torch.float32:
+            end = self._continued(end, rows, ~end.converged | (job.tol < FLOAT32_TOLERANCE), holds)
+        return self._past_cusps(end, rows, holds)
+
+    def _continued(self, end: Climb, rows: Tensor, wanted: Tensor, held: Tensor) -> Climb:
+        """Climb on in the job's precision where that is ``wanted``, and steps are left."""
+        job = self.job
+        again = (wanted & (end.n_steps < job.max_iter)).nonzero()[:, 0]
+        if len(again) == 0:
             return end
-        exact = SeriesSurface(
-            self.exact, rows[again], end.path[again].to(job.dtype).nan_to_num(0.0), held
-        )
-        more = exact.climb(end.point[again], job.tol, job.max_iter - end.n_steps[again])
+        guess = end.path[again].to(job.dtype).nan_to_num(0.0)
+        surface = SeriesSurface(self.exact, rows[again], guess, held[again])
+        more = surface.climb(end.point[again], job.tol, job.max_iter - end.n_steps[again])
         more = more._replace(
             n_steps=more.n_steps + end.n_steps[again],
             history=torch.cat([end.history[again], more.history[:, 1:]], 1),
         )
         return replaced(end, again, more)
+
+    def _past_cusps(self, end: Climb, rows: Tensor, held: Tensor) -> Climb:
+        """Finish the climbs that stalled with a location on the cusp of an observation.
+
+        The gradient doesn't vanish at such a peak. It is an optimum if the smooth coordinates are
+        at theirs, and a climb in all coordinates then gains nothing.
+        """
+        for _ in range(_ROUNDS_AT_A_CUSP):
+            if end.converged.all():
+                break
+            pinned = self.exact.at_cusps(end.point, rows)
+            stalled = ~end.converged & pinned.any(1)
+            smooth = self._continued(end, rows, stalled, held | pinned)
+            end = self._continued(smooth, rows, stalled, held)
+            at_rest = smooth.converged & (end.value - smooth.value <= self.job.tol)
+            end = end._replace(converged=end.converged | at_rest)
+        return end
 
     def assess(self, point: Tensor, rows: Tensor, guess: Tensor) -> Assessment:
         """Filter exactly, and apply the static fits' test of a collapse to each day's mixture."""
@@ -214,10 +238,12 @@ class Ending(NamedTuple):
             history=[np.empty(0)] * n,
         )
 
-    def put(self, rows: Sequence[int], part: "Ending") -> None:
-        for target, source in zip(self, part, strict=True):
-            for row, value in zip(rows, source, strict=True):
-                target[row] = value
+
+def put(whole: Iterable[Any], rows: Sequence[int], part: Iterable[Any]) -> None:
+    """Write each field of a chunk's result into these rows of the same field for all series."""
+    for target, source in zip(whole, part, strict=True):
+        for row, value in zip(rows, source, strict=True):
+            target[row] = value
 
 
 def _copies(x: np.ndarray) -> np.ndarray:

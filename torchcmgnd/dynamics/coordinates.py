@@ -122,7 +122,7 @@ class Coordinates:
     @cached_property
     def estimated(self) -> Estimates:
         """Mark the numbers that some coordinate moves, without the series' axis."""
-        return self.unflatten(self.matrix.any(1)[None]).take(0)
+        return self.unflatten(np.array([self.matrix.any(1)])).take(0)
 
     def flatten(self, estimates: Estimates) -> Any:
         """Join the fields as (S, N)."""

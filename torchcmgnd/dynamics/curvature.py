@@ -79,10 +79,8 @@ class _Parts(NamedTuple):
 def _parts_of_chunk(job: Job, sandwich: bool, _samples: list[Sample], task: Task) -> _Parts:
     likelihood = Likelihood(job, task.series, task.units, torch.float32)
     point, pooled = likelihood.tensor(task.cold), job.coordinates.pooled
-    is_pooled, selector = (
-        likelihood.tensor(pooled) > 0,
-        likelihood.tensor(np.eye(len(pooled))[:, pooled]),
-    )
+    is_pooled = likelihood.tensor(pooled) > 0
+    selector = likelihood.tensor(np.eye(len(pooled))[:, pooled])
     inside = (point > likelihood.lower + _NEAR_BOUND) & (point < likelihood.upper - _NEAR_BOUND)
     parts = []
     for tile in filters.tiles(job.recursion, likelihood.days):
@@ -112,10 +110,11 @@ def _parts_of_chunk(job: Job, sandwich: bool, _samples: list[Sample], task: Task
                 drift.mT.to(scores.dtype) @ scores,
             )
         )
-    *matrices, daily = (to_numpy(torch.cat(t)) for t in zip(*parts, strict=True))
-    return _Parts(
-        *matrices, [s[:, : len(one.x)] for s, one in zip(daily, task.series, strict=True)]
-    )  # type: ignore[call-arg]
+    own_part, drifts, informations, daily = (
+        to_numpy(torch.cat(t)) for t in zip(*parts, strict=True)
+    )
+    unpadded = [s[:, : len(one.x)] for s, one in zip(daily, task.series, strict=True)]
+    return _Parts(own_part, drifts, informations, unpadded)
 
 
 def covariances(

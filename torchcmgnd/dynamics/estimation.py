@@ -1,6 +1,7 @@
 """Fits a dynamic model to series from given starts, chunk by chunk, alone or in a pool."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from ..model.parameters import FIRST_SHAPE, SCALE
 from ..running import chunks
 from ..running.runtime import Runtime
 from ..status import Status, outcome
-from .climbing import Ending
+from .climbing import Ending, put
 from .coordinates import Coordinates
 from .likelihood import Job
 from .observed import Observed, standardized
@@ -43,7 +44,7 @@ def run_chunks(
     work: Callable[..., Any],
     rows: Sequence[int],
     extra: Callable[[list[int]], Any],
-) -> Iterator[tuple[list[int], Any]]:
+) -> Generator[tuple[list[int], Any], None, bool]:
     """Yield each chunk of ``rows`` with ``work(its samples, extra(chunk))``."""
     samples = [Sample(row, one.x) for row, one in enumerate(series)]
     return chunks.run(
@@ -51,24 +52,25 @@ def run_chunks(
     )
 
 
-def _pooled(
-    job: Job, task: Task, eligible: np.ndarray, runtime: Runtime
-) -> tuple[Ending, np.ndarray]:
-    """Fit the pool, with one line of progress for all its rounds."""
-    quiet, delay = (
-        replace(runtime, progress=False),
-        0 if runtime.progress else _SECONDS_BEFORE_PROGRESS,
-    )
-    with tqdm(
-        desc="pooling", unit=" rounds", delay=delay, disable=runtime.progress is False
-    ) as bar:
+class _Rounds:
+    """Runs a pool's rounds over the chunks, with one line of progress for them all."""
 
-        def run(*arguments: Any) -> Iterator[tuple[list[int], Any]]:
-            yield from run_chunks(job, task.series, quiet, *arguments)
-            bar.update()
+    def __init__(self, job: Job, series: Sequence[Observed], runtime: Runtime) -> None:
+        self.job, self.series = job, series
+        # Kernels are compiled in the first round, whose own line says so.
+        self.runtime = runtime if runtime.compile else replace(runtime, progress=False)
+        delay = 0 if runtime.progress else _SECONDS_BEFORE_PROGRESS
+        self.bar = tqdm(
+            desc="pooling", unit=" rounds", delay=delay, disable=runtime.progress is False
+        )
 
-        ending, members = fit_pool(job, task, run, eligible if eligible.any() else ~eligible)
-    return ending, members
+    def __call__(self, *work: Any) -> Iterator[tuple[list[int], Any]]:
+        compiled = yield from run_chunks(self.job, self.series, self.runtime, *work)
+        self.runtime = replace(self.runtime, progress=False, compile=compiled)
+        self.bar.update()
+
+    def close(self) -> None:
+        self.bar.close()
 
 
 def _on_bound(coordinates: Coordinates, point: np.ndarray, rows: Any) -> np.ndarray:
@@ -103,20 +105,16 @@ def estimate(
     rows = np.flatnonzero(np.isfinite(coordinates.flatten(cold)).all(1))
     if len(rows) == 0:
         return found
-    own, units = standardized([series[row] for row in rows], pooled=coordinates.pool is not None)
+    own, units = standardized([series[row] for row in rows.tolist()], coordinates.pool is not None)
     # Weights that sum to less than their number would make every gain look small.
     mean_weights = np.array([one.w.sum() / one.fresh.sum() for one in own])
-    boost = 1 / np.minimum(
-        1, mean_weights if coordinates.pool is None else [mean_weights.max()] * len(own)
-    )
+    if coordinates.pool is not None:
+        mean_weights[:] = mean_weights.max()
+    boost = 1 / np.minimum(1, mean_weights)
     own = [one._replace(w=one.w * factor) for one, factor in zip(own, boost, strict=True)]
     start = coordinates.point(cold.take(rows), units)
-    task = Task(
-        own,
-        units,
-        start,
-        start * np.nan if warm is None else coordinates.point(warm.take(rows), units),
-    )
+    given = start * np.nan if warm is None else coordinates.point(warm.take(rows), units)
+    task = Task(own, units, start, given)
 
     if coordinates.pool is None:
         ending = Ending.blank(job, len(rows))
@@ -124,10 +122,12 @@ def estimate(
         for chunk, part in run_chunks(
             job, own, runtime, partial(fit_chunk, job), everyone, task.take
         ):
-            ending.put(chunk, part)
+            put(ending, chunk, part)
     else:
         allowed = np.ones(len(rows), dtype=bool) if eligible is None else eligible[rows]
-        ending, found.in_pool[rows] = _pooled(job, task, allowed, runtime)
+        with closing(_Rounds(job, own, runtime)) as rounds:
+            members = allowed if allowed.any() else ~allowed
+            ending, found.in_pool[rows] = fit_pool(job, task, rounds, members)
 
     status = outcome(
         collapsed=ending.collapsed,

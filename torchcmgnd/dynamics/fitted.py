@@ -13,6 +13,7 @@ from ..results.record import Record
 from ..running.runtime import Runtime
 from ..torch_modes import to_numpy
 from .coordinates import Coordinates
+from .filtered import Filtered, forecasts, run_filter
 from .inputs import Inputs
 from .likelihood import Job
 from .market import MARKET
@@ -117,6 +118,12 @@ class Fitted:
                 one.x[n:] = np.nan
             series.append(one)
         return series
+
+    @cached_property
+    def filtered(self) -> Filtered:
+        """The one-step-ahead forecasts for all days so far."""
+        run = run_filter(self.recursion, self.estimates, self.at_rest, self.past())
+        return forecasts(self.recursion, run, self.record.samples, self.record.single, stacklevel=4)
 
     def earlier(self) -> np.ndarray:
         """Return each series' last L observations (S, L), oldest first; NaN before its first."""

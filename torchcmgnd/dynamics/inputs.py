@@ -220,7 +220,4 @@ class Inputs:
             np.array(terms[row]).reshape(len(terms[row]), n_days)
             for terms in (self.covariates, self.regressors)
         )
-        covariates = covariates - means[:, None]
-        return np.where(np.isnan(covariates), 0, covariates), np.where(
-            np.isnan(regressors), 0, regressors
-        )
+        return np.nan_to_num(covariates - means[:, None]), np.nan_to_num(regressors)

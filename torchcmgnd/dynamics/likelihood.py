@@ -13,10 +13,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..fusion import fusable
 from ..model.autodiff import grad
 from ..model.derivatives import Derivatives
-from ..model.parameters import LOC, SCALE, unstack
+from ..model.parameters import LOC, SCALE, has_cusp, unstack
 from ..model.penalties import Penalties, log_prior_of_each
+from ..solver.tuning import NEARLY_A_CUSP
 from . import filters
 from .coordinates import Coordinates, Units
 from .observed import Observed, as_days
@@ -101,6 +103,10 @@ def daily_slopes(recursion: Recursion, c: Coefficients, state: Tensor, days: Day
     )
 
 
+_fused = fusable(c="S", state="S.T", days="S*T")
+_FUSABLE_LINEARISED, _FUSABLE_SLOPES = _fused(filters.linearised), _fused(daily_slopes)
+
+
 def lagrangian_slopes(
     recursion: Recursion, c: Coefficients, state: Tensor, days: Days, multipliers: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -162,8 +168,9 @@ class Likelihood:
         )
         self.centre, self.spread = self.tensor(units.centre), self.tensor(units.spread)
         self.lower, self.upper, self.reach = self.tensor(job.coordinates.limits)
-        self.linearise = partial(filters.linearised, self.recursion)
-        self.differentiate = partial(daily_slopes, self.recursion)
+        fuse = working == torch.float32  # passes in float64 are too few to repay compiling them
+        self.linearise = partial(_FUSABLE_LINEARISED if fuse else filters.linearised, job.recursion)
+        self.differentiate = partial(_FUSABLE_SLOPES if fuse else daily_slopes, job.recursion)
         self.lagrangian = partial(lagrangian_slopes, self.recursion)
 
     def tensor(self, array: object) -> Tensor:
@@ -189,6 +196,14 @@ class Likelihood:
     def jacobian(self, point: Tensor, rows: Tensor, c: Coefficients) -> Tensor:
         """The slopes of the coefficients' N rows in the coordinates, as (S, N, D)."""
         return jacobian_of(self._joined, point, rows, sum(t.shape[1] for t in c))
+
+    def at_cusps(self, point: Tensor, rows: Tensor) -> Tensor:
+        """Mark, as (S, D), the coordinates that move the location of a component with a cusp."""
+        places = self.coordinates.places
+        levels = unstack(self.coordinates.estimates(self.theta(point, rows)).parameters)
+        sharp = has_cusp(self.recursion.family, levels, NEARLY_A_CUSP).to(point.dtype)
+        of_terms = self.matrix[[*places.phi.tolist(), *places.delta.tolist()]].sum(0)
+        return sharp @ (self.matrix[places.parameters[LOC].tolist()] + of_terms) > 0
 
     def cost(self, point: Tensor, rows: Tensor) -> Tensor:
         """What the penalties and the prior take from the log-likelihood, as (S,)."""

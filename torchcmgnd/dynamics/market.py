@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import scipy
 import torch
 from torch import Tensor
 
@@ -59,9 +58,8 @@ class Market:
             if sample.name not in members or not traded.any():
                 continue
             i, x = members[sample.name], sample.values[traded]
-            with np.errstate(over="ignore"):
-                terms = np.concatenate([[squares[i]], _NEWEST_WEIGHT * x * x])
-            running = scipy.signal.lfilter([1.0], [1.0, -_KEPT], terms)
+            terms = pd.Series(np.concatenate([[squares[i]], x * x]))
+            running = terms.ewm(alpha=_NEWEST_WEIGHT, adjust=False).mean().to_numpy(copy=True)
             before = running[:-1], n_days[i] + np.arange(len(x), dtype=float)
             falls, counts = _falls(*map(torch.from_numpy, (x, *before)))
             total[own[traded]] += falls.numpy()

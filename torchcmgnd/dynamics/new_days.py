@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
 from ..data.returns import listed
 from ..data.samples import Sample, as_samples, describe, numbers
@@ -16,6 +17,7 @@ from ..model.parameters import unstack
 from ..status import DataWarning, Status
 from ..torch_modes import to_numpy
 from .dates import Calendars, comparable, is_dated
+from .filtered import Filtered, forecasts, run_filter, unreadable
 from .fitted import Fitted
 from .inputs import Inputs, expected_terms, rows_of
 from .market import Market
@@ -216,6 +218,32 @@ def inputs_for(
     return Inputs.of(
         samples, of_covariates, of_regressors, market, [s for s in others if s.name in members]
     )
+
+
+def filtered(
+    fit: Fitted,
+    data: Any,
+    covariates: Any,
+    regressors: Any,
+    restart: bool,
+    axis: int,
+    stacklevel: int,
+) -> Filtered:
+    """See `DynamicFit.filter`."""
+    stacklevel += 1
+    samples, others = for_every_series(fit, data, axis, stacklevel)
+    if not restart:
+        check_dates(fit, samples, stacklevel)
+    samples = [
+        sample if ok else replace(sample, values=np.full_like(sample.values, np.nan), problem=None)
+        for sample, ok in zip(samples, fit.has_estimates, strict=True)
+    ]
+    bad = fit.record.tensor(unreadable(samples, stacklevel), torch.bool)
+    check_size(fit, samples, stacklevel)
+    inputs = inputs_for(fit, samples, others, covariates, regressors, restart, stacklevel)
+    first = torch.where(bad[:, None], torch.nan, fit.at_rest if restart else fit.state)
+    run = run_filter(fit.recursion, fit.estimates, first, fit.following(samples, inputs, restart))
+    return forecasts(fit.recursion, run, samples, fit.record.single, stacklevel)
 
 
 def _check_market(

@@ -27,8 +27,8 @@ class Observed(NamedTuple):
     def packed(self) -> "Observed":
         """Leave out the missing days, which leave the state as it is."""
         days = ~np.isnan(self.x)
-        by_day = self.x, self.w, self.fresh, self.covariates, self.regressors
-        return Observed(*(a[..., days] for a in by_day), self.earlier)
+        by_day = (name for name in self._fields if name != "earlier")
+        return self._replace(**{name: getattr(self, name)[..., days] for name in by_day})
 
 
 def observed(

@@ -18,7 +18,7 @@ from ..model.derivatives import Derivatives
 from ..solver.newton import Surface, maximize, solve
 from ..torch_modes import autograd_enabled, to_numpy
 from . import starts
-from .climbing import FLOAT32_TOLERANCE, Ending, Panel, SeriesSurface
+from .climbing import FLOAT32_TOLERANCE, Ending, Panel, SeriesSurface, put
 from .likelihood import Job, Likelihood
 from .separate import Task, nudged
 
@@ -52,13 +52,8 @@ class Profiles(NamedTuple):
     @classmethod
     def at(cls, point: np.ndarray, q: int) -> "Profiles":
         n, d = point.shape
-        zeros = (np.zeros(shape) for shape in (n, (n, q), (n, q, q), (n, d, q)))
-        return cls(point, *zeros, [None] * n)  # type: ignore[call-arg]
-
-    def put(self, rows: Sequence[int], part: "Profiles") -> None:
-        for target, source in zip(self, part, strict=True):
-            for row, value in zip(rows, source, strict=True):
-                target[row] = value
+        gradient, outer, drift = np.zeros((n, q)), np.zeros((n, q, q)), np.zeros((n, d, q))
+        return cls(point, np.zeros(n), gradient, outer, drift, [None] * n)
 
 
 class _Round(NamedTuple):
@@ -68,9 +63,7 @@ class _Round(NamedTuple):
 
     def guess(self, likelihood: Likelihood) -> Tensor:
         """The paths of the last round, each padded with its last state."""
-        guess = np.zeros(likelihood.zero_path(0).shape[1:], np.float32)[None].repeat(
-            len(self.path), 0
-        )
+        guess = np.zeros((len(self.path), *likelihood.zero_path(0).shape[1:]), np.float32)
         for target, path in zip(guess, self.path, strict=True):
             if path is not None:
                 target[:], target[:, : path.shape[1]] = path[:, -1:], path
@@ -81,11 +74,12 @@ def _profile_chunk(job: Job, tol: float, _samples: list[Sample], given: _Round) 
     working = torch.float32 if job.tol >= FLOAT32_TOLERANCE else job.dtype
     likelihood = Likelihood(job, given.task.series, given.task.units, working)
     pooled = job.coordinates.pooled
-    surface = SeriesSurface(likelihood, likelihood.rows, given.guess(likelihood), pooled, False)
+    guess, held = given.guess(likelihood), likelihood.tensor(pooled) > 0
+    surface = SeriesSurface(likelihood, likelihood.rows, guess, held, looping=False)
     end = surface.climb(likelihood.tensor(given.point), tol, job.max_iter)
 
     # Eliminate the own coordinates that no bound holds, by the Schur complement.
-    _, gradient, outer, _ = (to_numpy(t) for t in surface.whole)
+    gradient, outer = to_numpy(surface.whole.gradient), to_numpy(surface.whole.outer)
     value, point = to_numpy(end.value), to_numpy(surface.point)
     sound = np.isfinite(value + outer.sum((1, 2)))
     gradient, outer = (np.nan_to_num(a, posinf=0.0, neginf=0.0) for a in (gradient, outer))
@@ -94,10 +88,8 @@ def _profile_chunk(job: Job, tol: float, _samples: list[Sample], given: _Round) 
     own = ~pooled & ~np.where(gradient > 0, point >= upper, point <= lower) & (information > 0)
     block = outer * own[:, None] * own[..., None]
     np.einsum("sii->si", block)[:] += np.where(own, _RIDGE * information, 1.0)
-    drift = (
-        -np.linalg.solve(block, outer[..., pooled] * own[..., None])
-        + np.eye(len(pooled))[:, pooled]
-    )
+    selector = np.eye(len(pooled))[:, pooled]
+    drift = selector - np.linalg.solve(block, outer[..., pooled] * own[..., None])
     paths = end.path.nan_to_num(0.0).float().cpu().numpy()
     return Profiles(
         point=to_numpy(end.point),
@@ -119,9 +111,8 @@ class _PoolSurface(Surface):
     ) -> None:
         self.job, self.task, self.run, self.members = job, task, run, members
         self.pooled, self.at = job.coordinates.pooled, start
-        self.lower, self.upper, self._reach = torch.from_numpy(
-            job.coordinates.limits[:, self.pooled]
-        )
+        limits = torch.from_numpy(job.coordinates.limits[:, self.pooled])
+        self.lower, self.upper, self._reach = limits
         self.history: list[np.ndarray] = []
         self.failed = np.zeros_like(members)  # in the last round in which any series did
 
@@ -150,7 +141,7 @@ class _PoolSurface(Surface):
             np.flatnonzero(self.members).tolist(),
             lambda rows: _Round(self.task.take(rows), start[rows], [paths[row] for row in rows]),
         ):
-            trial.put(rows, part)
+            put(trial, rows, part)
         failed = self.members & np.isnan(trial.value)
         if not self.history:
             self.members = self.members & ~failed
@@ -201,9 +192,8 @@ class _PoolSurface(Surface):
 
 def _survey_chunk(job: Job, _samples: list[Sample], task: Task) -> np.ndarray:
     likelihood = Likelihood(job, task.series, task.units, torch.float32)
-    return starts.survey(
-        likelihood, starts.at_rest(likelihood, likelihood.tensor(task.cold))
-    ).evidence
+    static = starts.at_rest(likelihood, likelihood.tensor(task.cold))
+    return starts.survey(likelihood, static).evidence
 
 
 def _finish_chunk(job: Job, _samples: list[Sample], given: _Round) -> Ending:
@@ -253,7 +243,7 @@ def _climb(job: Job, task: Task, run: Runner, members: np.ndarray, start: np.nda
             everyone,
             lambda rows: _Round(task.take(rows), point[rows], [paths[row] for row in rows]),  # noqa: B023
         ):
-            ending.put(rows, part)
+            put(ending, rows, part)
         if not members.any():
             break
         spoilers = members & (

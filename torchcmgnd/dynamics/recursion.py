@@ -106,7 +106,7 @@ class Law(NamedTuple):
     narrowness: Tensor  # 1 / the weighted mean of the scales
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Recursion:
     """A mixture, the paths that move its parameters, and the terms that they take."""
 

@@ -1,12 +1,11 @@
 """The result of `fit_dynamic`."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from ..checks import one_of, resolve_seed, whole
@@ -14,23 +13,11 @@ from ..results import reports
 from ..results.mixed import Mixed
 from ..results.portfolio import Replay
 from ..results.record import Record
-from ..results.text import component_label, path_label
-from ..torch_modes import autograd_enabled, to_numpy
 from ..uncertainty.intervals import critical_value
-from . import new_days, outlook, replay, saving, simulation, uncertainty
-from .filtered import (
-    UNKNOWN_REGRESSORS,
-    Filtered,
-    forecasts,
-    parameters_at,
-    run_filter,
-    unreadable,
-    warn_about_bound,
-)
+from . import description, new_days, outlook, replay, saving, uncertainty
+from .filtered import UNKNOWN_REGRESSORS, Filtered, parameters_at
 from .fitted import Fitted, Structure
 from .updating import updated
-
-_LEAST_TAIL_PATHS = 10  # below this a simulated quantile is little more than noise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,19 +98,15 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         fit, recursion = self._fit, self._fit.recursion
         if recursion.regressors:
             raise ValueError(UNKNOWN_REGRESSORS)
-        c, lagged = (
-            recursion.coefficients(fit.estimates),
-            self.record.tensor(fit.earlier()[:, ::-1, None]),
-        )
+        c = recursion.coefficients(fit.estimates)
+        lagged = self.record.tensor(fit.earlier()[:, ::-1, None])
         shift = recursion.shift(c, lagged.nan_to_num(0.0), lagged.isfinite(), c.delta)
         return parameters_at(recursion, c, fit.state[..., None], shift)[0]
 
-    @cached_property
+    @property
     def filtered(self) -> Filtered:
         """The one-step-ahead forecasts for the fitted days, and for those of any `update`."""
-        fit = self._fit
-        run = run_filter(fit.recursion, fit.estimates, fit.at_rest, fit.past())
-        return forecasts(fit.recursion, run, self.record.samples, self.record.single, stacklevel=3)
+        return self._fit.filtered
 
     @property
     def paths(self) -> pd.DataFrame:
@@ -157,26 +140,7 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         DataWarning
             If the data looks like prices, has another series' name, or begins after a long gap.
         """
-        fit = self._fit
-        samples, others = new_days.for_every_series(fit, data, axis, stacklevel=2)
-        if not restart:
-            new_days.check_dates(fit, samples, stacklevel=2)
-        samples = [
-            sample
-            if ok
-            else replace(sample, values=np.full_like(sample.values, np.nan), problem=None)
-            for sample, ok in zip(samples, fit.has_estimates, strict=True)
-        ]
-        bad = self.record.tensor(unreadable(samples, stacklevel=2), torch.bool)
-        new_days.check_size(fit, samples, stacklevel=2)
-        inputs = new_days.inputs_for(
-            fit, samples, others, covariates, regressors, restart, stacklevel=2
-        )
-        first = torch.where(bad[:, None], torch.nan, fit.at_rest if restart else fit.state)
-        run = run_filter(
-            fit.recursion, fit.estimates, first, fit.following(samples, inputs, restart)
-        )
-        return forecasts(fit.recursion, run, samples, self.record.single, stacklevel=2)
+        return new_days.filtered(self._fit, data, covariates, regressors, restart, axis, 2)
 
     def update(
         self, data: Any, *, covariates: Any = None, regressors: Any = None, axis: int = 0
@@ -213,13 +177,6 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
     def _replayed(self, rows: np.ndarray, days: Replay) -> Tensor:
         return replay.replayed(self._fit, rows, days)
 
-    def _past_shocks(self, n_days: int) -> simulation.PastShocks | None:
-        if self._structure.inputs.market is None:
-            return None
-        if n_days == 1:  # no shock is needed
-            return outlook.past_shocks(self._fit, np.empty((len(self), 0)))
-        return outlook.past_shocks(self._fit, to_numpy(self.filtered._probabilities.T))
-
     def simulate(
         self,
         n_days: int,
@@ -244,17 +201,8 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
             Their values on the coming days, if the model has any: regressors for ``n_days`` days,
             and covariates for one day less.
         """
-        n_days, n_paths, seed = (
-            whole("n_days", n_days),
-            whole("n_paths", n_paths),
-            resolve_seed(seed),
-        )
-        with autograd_enabled():
-            origin = outlook.origin_of(self._fit, n_days, covariates, regressors)
-            draws, reached = simulation.independently(
-                origin, n_paths, seed, self._past_shocks(n_days)
-            )
-        warn_about_bound(self.names, reached, "simulation", stacklevel=2)
+        coming = outlook.Coming(whole("n_days", n_days), covariates, regressors)
+        draws = outlook.simulate(self._fit, coming, whole("n_paths", n_paths), resolve_seed(seed))
         return draws[:, 0] if self.record.single else draws.mT.contiguous()
 
     def simulate_from(
@@ -277,17 +225,7 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         Tensor of shape (days, paths, series)
             NaN for a series without estimates.
         """
-        market = self._structure.inputs.market
-        with autograd_enabled():
-            u = simulation.checked_uniforms(uniforms, self._fit.state, ("days", "paths", "series"))
-            if u.shape[-1] != len(self):
-                raise ValueError(f"uniforms has {u.shape[-1]} series, but the fit has {len(self)}")
-            if len(u) > 1 and market is not None and not set(market.names) <= set(self.names):
-                raise ValueError("the market is built from the whole panel: use the panel's fit")
-            origin = outlook.origin_of(self._fit, len(u), covariates, regressors)
-            draws, reached = simulation.jointly(origin, u.mT, market, self.names)
-        warn_about_bound(self.names, reached, "simulation", stacklevel=2)
-        return draws.mT.contiguous()
+        return outlook.simulate_from(self._fit, uniforms, covariates, regressors)
 
     def forecast(
         self,
@@ -314,22 +252,9 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         DataFrame
             Columns series, horizon, volatility, value_at_risk and expected_shortfall.
         """
-        if not 0 < alpha < 1 or alpha * whole("n_paths", n_paths) < _LEAST_TAIL_PATHS:
-            raise ValueError("alpha must lie between 0 and 1, with alpha * n_paths at least 10")
-        n_days, seed = whole("n_days", n_days), resolve_seed(seed)
-        with autograd_enabled():
-            origin = outlook.origin_of(self._fit, n_days, covariates, regressors)
-            found, reached = simulation.horizons(
-                origin, alpha, n_paths, seed, self._past_shocks(n_days)
-            )
-        warn_about_bound(self.names, reached, "simulation", stacklevel=2)
-        return pd.DataFrame(
-            {
-                "series": [name for name in self.names for _ in range(n_days)],
-                "horizon": np.tile(np.arange(1, n_days + 1), len(self)),
-                **{name: figures.ravel() for name, figures in found._asdict().items()},
-            }
-        )
+        coming = outlook.Coming(whole("n_days", n_days), covariates, regressors)
+        n_paths = whole("n_paths", n_paths)
+        return outlook.forecast(self._fit, coming, alpha, n_paths, resolve_seed(seed))
 
     def standard_errors(
         self,
@@ -349,10 +274,8 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         series that move together. The bootstrap refits simulated series; with a pool, covariates
         or regressors it refits the real ones instead, under random weights on the dates.
         """
-        z, runtime = (
-            critical_value(level),
-            self.record.runtime(device, executor=executor, progress=progress),
-        )
+        z = critical_value(level)
+        runtime = self.record.runtime(device, executor=executor, progress=progress)
         one_of("method", method, ("observed", "sandwich", "bootstrap"))
         fit = (self._panel or self)._fit
         if len(fit.names) < self._structure.pool_size:
@@ -369,39 +292,19 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
 
     def summary(self) -> str:
         """Describe the fit: estimates with standard errors, or for a batch a line a series."""
-        entries = list(uncertainty.entries(self._structure.coordinates))
-
-        def tables(errors: pd.DataFrame) -> list[str]:
-            of_paths, of_location = (
-                errors["parameter"].isin([e.parameter for e in entries if e.on_path == on_path])
-                for on_path in (True, False)
-            )
-            parts = [
-                (errors[~of_paths & ~of_location], component_label),
-                (errors[of_paths], lambda p: f"{path_label(self.path_names[p])} path"),
-                (errors[of_location].assign(component=0), lambda _: "location"),
-            ]
-            return [reports.estimates_table(rows, label) for rows, label in parts if len(rows)]
-
+        tables = partial(description.summary_tables, self._structure.coordinates)
         return reports.summary(self, self.standard_errors, tables)
 
     @property
     def title(self) -> str:
         """The model in a few words."""
-        recursion = self._fit.recursion
-        terms = [*recursion.covariates, *recursion.regressors]
-        terms += [f"{recursion.lags} lag{'s' * (recursion.lags > 1)}"] * (recursion.lags > 0)
-        parts = [super().title, f"moving {', '.join(map(path_label, self.path_names))}"]
-        parts += [f"with {', '.join(terms)}"] * bool(terms) + [f"pool={self.pool}"] * bool(
-            self.pool
-        )
-        return ", ".join(parts)
+        return f"{super().title}, {description.dynamics_in_words(self._structure.coordinates)}"
 
     def _estimate_columns(self) -> dict[str, np.ndarray]:
         coordinates = self._structure.coordinates
         flat = coordinates.flatten(self._fit.on_host)
         dynamics = {
-            entry.column: flat[:, entry.place] for entry in uncertainty.entries(coordinates)
+            entry.column: flat[:, entry.place] for entry in description.entries(coordinates)
         }
         return {**super()._estimate_columns(), **dynamics}
 

@@ -219,9 +219,8 @@ class ScoreDriven:
             observed(s, *inputs.filled(i, len(s.values), means)) for i, s in enumerate(samples)
         ]
         estimates = self._estimates(len(samples))
-        first = estimates.alpha.new_tensor(np.where(bad, np.nan, 0)[:, None]).expand_as(
-            estimates.alpha
-        )
+        first = estimates.alpha.new_tensor(np.where(bad, np.nan, 0)[:, None])
+        first = first.expand_as(estimates.alpha)
         run = run_filter(self._recursion, estimates, first, series, method)
         return forecasts(self._recursion, run, samples, single, stacklevel=2)
 
@@ -258,11 +257,8 @@ class ScoreDriven:
         ``covariates`` and ``regressors`` have a row for each day, and serve all paths. With the
         market among the covariates, the paths form one panel, as in `simulate_from`.
         """
-        n_days, n_paths, seed = (
-            whole("n_days", n_days),
-            whole("n_paths", n_paths),
-            resolve_seed(seed),
-        )
+        n_days, n_paths = whole("n_days", n_days), whole("n_paths", n_paths)
+        seed = resolve_seed(seed)
         if MARKET in self._gamma:
             uniforms = np.random.default_rng(seed).random((n_days, n_paths))
             return self.simulate_from(uniforms, covariates=covariates, regressors=regressors)

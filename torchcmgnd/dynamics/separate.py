@@ -78,8 +78,8 @@ def fit_chunk(job: Job, _samples: list[Sample], task: Task) -> Ending:
 
     search = _Search(panel, torch.where(is_warm[:, None], warm, cold))
     search.try_also(cold, is_warm & ~(search.sound(floor) & search.best.converged))
-    other = starts.at_likeliest_persistence(job.coordinates, task.cold, survey.evidence)
-    other = likelihood.tensor(nudged(job, other))
+    likeliest = starts.at_likeliest_persistence(job.coordinates, task.cold, survey.evidence)
+    other = likelihood.tensor(nudged(job, likeliest))
     search.try_also(other, (other != cold).any(1))
     search.try_also(static, ~search.sound(floor))
     return panel.ending(search.best, search.verdict)

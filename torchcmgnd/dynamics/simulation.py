@@ -32,9 +32,11 @@ class Origin(NamedTuple):
 
     def take(self, rows: Tensor | slice) -> "Origin":
         """Keep some series. The copies are usable outside inference mode."""
-        by_series = self.state, self.earlier, self.covariates, self.regressors
-        estimates = Estimates(*(t.detach()[rows].clone() for t in self.estimates))
-        return Origin(self.recursion, estimates, *(t[rows].clone() for t in by_series), self.market)
+        by_series = "state", "earlier", "covariates", "regressors"
+        return self._replace(
+            estimates=Estimates(*(t.detach()[rows].clone() for t in self.estimates)),
+            **{name: getattr(self, name)[rows].clone() for name in by_series},
+        )
 
     @property
     def sound_rows(self) -> Tensor:
@@ -81,8 +83,9 @@ def run_forward(
         if news is None:
             news = News(*(t.detach() for t in recursion.news(c, state, x, differentiable=False)))
         covariates = list(origin.covariates[..., day, None].unbind(1))
-        if origin.market is not None:
-            covariates[origin.market] = market.shock(draws[day]) if market else shock
+        shock = shock if market is None else market.shock(draws[day])
+        if origin.market is not None and shock is not None:
+            covariates[origin.market] = shock
         state = recursion.advance(c, state, news, 1.0, covariates)
         farthest = farthest.maximum(state.abs().amax((1, 2)))
     return Simulated(draws, farthest >= STATE_BOUND)
@@ -205,9 +208,8 @@ def jointly(
 def _stratified(origin: Origin, orders: Tensor, past: PastShocks | None) -> Drawer:
     """Draw the same evenly spaced probabilities every day, in that day's order (D, N)."""
     recursion, quantiles, n = origin.recursion, Quantiles(origin), orders.shape[1]
-    u = ((torch.arange(n, dtype=origin.state.dtype, device=orders.device) + 0.5) / n).expand(
-        len(origin.state), -1
-    )
+    ranks = torch.arange(n, dtype=origin.state.dtype, device=orders.device)
+    u = ((ranks + 0.5) / n).expand(len(origin.state), -1)
     shocks = None if past is None else past.at(u)
     if recursion.keeps_its_shape:  # a draw's news is then the same at any state
         z, rest = quantiles.standard(u), torch.zeros_like(origin.state)[..., None].expand(-1, -1, n)
@@ -246,8 +248,8 @@ def _by_tile(
             yield own, run_forward(origin.take(own), n_paths, draw)
         return
     rng = np.random.default_rng(seed)
-    orders = np.array([rng.permutation(n_paths) for _ in range(origin.n_days)])
-    orders = torch.from_numpy(orders).to(rows.device)
+    permutations = np.array([rng.permutation(n_paths) for _ in range(origin.n_days)])
+    orders = torch.from_numpy(permutations).to(rows.device)
     for own in rows.split(max(1, _TILE // n_paths))[: len(rows)]:
         part = origin.take(own)
         yield own, run_forward(part, n_paths, _stratified(part, orders, past and past.take(own)))

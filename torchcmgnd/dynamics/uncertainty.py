@@ -1,8 +1,6 @@
 """The table of a dynamic fit's standard errors and intervals."""
 
 import zlib
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,9 +14,10 @@ from ..torch_modes import autograd_enabled, to_numpy
 from ..uncertainty import intervals
 from ..uncertainty.intervals import Figures
 from . import simulation
-from .coordinates import Coordinates, Units
+from .coordinates import Coordinates
 from .curvature import covariances
 from .dates import Calendars
+from .description import entries
 from .estimation import Found, estimate
 from .fitted import Fitted
 from .likelihood import jacobian_of
@@ -28,31 +27,6 @@ from .separate import Task
 
 _AT_BOUND = "it is at its bound, or has no effect there; use the bootstrap"
 _WITHOUT_PANEL = "it was estimated with a panel, whose whole fit has the standard errors"
-
-
-class Entry(NamedTuple):
-    """One estimated number beside the long-run levels."""
-
-    place: int  # among the flattened estimates
-    parameter: str
-    position: int  # of its path, or of its lag or regressor
-    column: str  # its name in ``to_frame``
-    on_path: bool
-
-
-def entries(coordinates: Coordinates) -> Iterator[Entry]:
-    """List the dynamics and the terms in the location, in the order of tables."""
-    recursion, places, estimated = coordinates.recursion, coordinates.places, coordinates.estimated
-    for name in ("alpha", "beta", "leverage"):
-        for p in np.flatnonzero(getattr(estimated, name)).tolist():
-            yield Entry(getattr(places, name)[p], name, p, f"{name}{p + 1}", True)
-    for i, name in enumerate(recursion.covariates):
-        for p in np.flatnonzero(estimated.gamma[:, i]).tolist():
-            yield Entry(places.gamma[p, i], f"gamma[{name}]", p, f"gamma{p + 1}_{name}", True)
-    for i, place in enumerate(places.phi):
-        yield Entry(place, f"phi[{i + 1}]", i, f"phi{i + 1}", False)
-    for i, name in enumerate(recursion.regressors):
-        yield Entry(places.delta[i], f"delta[{name}]", i, f"delta_{name}", False)
 
 
 def _table(fit: Fitted, figures: Figures, notes: np.ndarray) -> pd.DataFrame:
@@ -87,13 +61,10 @@ def _delta_method(coordinates: Coordinates, task: Task, covariance: np.ndarray) 
     def estimates(point: Tensor, rows: Tensor) -> Tensor:
         return coordinates.flatten(coordinates.estimates(base[rows] + point @ matrix.mT))
 
-    with autograd_enabled():
-        point, rows = torch.from_numpy(task.cold).clone(), torch.arange(len(base), device="cpu")
-        jacobian = jacobian_of(estimates, point, rows, coordinates.size).numpy()
+    point, rows = torch.from_numpy(task.cold), torch.arange(len(base), device="cpu")
+    jacobian = jacobian_of(estimates, point, rows, coordinates.size).numpy()
     errors = np.sqrt(np.einsum("snd,sde,sne->sn", jacobian, covariance, jacobian).clip(0))
-    uncentred = Units(
-        0 * task.units.centre, task.units.spread, task.units.covariates, task.units.regressors
-    )
+    uncentred = task.units._replace(centre=0 * task.units.centre)
     return coordinates.flatten(coordinates.in_units(coordinates.unflatten(errors), uncentred))
 
 
@@ -113,6 +84,7 @@ def _wald(coordinates: Coordinates, found: Estimates, errors: Estimates, z: floa
     return Figures(*map(coordinates.flatten, (errors, *ends)))
 
 
+@autograd_enabled()
 def asymptotic(fit: Fitted, sandwich: bool, z: float, runtime: Runtime) -> pd.DataFrame:
     """Tabulate Wald intervals."""
     record, coordinates, rows = fit.record, fit.structure.coordinates, fit.record.usable_rows
@@ -128,10 +100,8 @@ def asymptotic(fit: Fitted, sandwich: bool, z: float, runtime: Runtime) -> pd.Da
         members = to_numpy(record.arrays["in_pool"])[rows] > 0
         covariance = covariances(fit.job(runtime), task, sandwich, runtime, members, days)
         errors[rows] = _delta_method(coordinates, task, covariance)
-    figures, levels = (
-        _wald(coordinates, found, coordinates.unflatten(errors), z),
-        coordinates.places.parameters,
-    )
+    figures = _wald(coordinates, found, coordinates.unflatten(errors), z)
+    levels = coordinates.places.parameters
     notes = np.where(errors == 0, _AT_BOUND, "").astype(object)
     notes[np.isnan(errors)] = intervals.SINGULAR
     intervals.note_statuses(record, notes)
@@ -153,8 +123,7 @@ def _simulated_refits(fit: Fitted, row: int, count: int, seed: int, runtime: Run
         recursion, fit.estimates.take([row]), fit.at_rest[[row]], earlier, like, like, None
     )
     own_seed = seed + zlib.crc32(str(fit.names[row]).encode())
-    with autograd_enabled():
-        draws = to_numpy(simulation.independently(origin, count, own_seed, None).x[:, 0]).T
+    draws = to_numpy(simulation.independently(origin, count, own_seed, None).x[:, 0]).T
     ones, none = np.ones(n), np.empty((0, n))
     series = [Observed(x, ones, ones, none, none, np.empty(0)) for x in draws]
     start = fit.on_host.take([row] * count)
@@ -169,11 +138,8 @@ def _reweighted_refits(fit: Fitted, count: int, seed: int, runtime: Runtime) -> 
     past, start, job = fit.past(updates=False), fit.on_host, fit.job(runtime)
     start.alpha[[not status.usable for status in fit.record.status]] = np.nan
     dates, places = Calendars.of(fit.record.samples).joined()
-    members, rng, refits = (
-        to_numpy(fit.record.arrays["in_pool"]) > 0,
-        np.random.default_rng(seed),
-        [],
-    )
+    members = to_numpy(fit.record.arrays["in_pool"]) > 0
+    rng, refits = np.random.default_rng(seed), []
     for _ in range(count):
         weights = rng.exponential(size=len(dates))
         series = [
@@ -185,6 +151,7 @@ def _reweighted_refits(fit: Fitted, count: int, seed: int, runtime: Runtime) -> 
     return np.array(refits)
 
 
+@autograd_enabled()
 def bootstrap(fit: Fitted, level: float, count: int, seed: int, runtime: Runtime) -> pd.DataFrame:
     """Tabulate percentile intervals from refits."""
     recursion, coordinates = fit.recursion, fit.structure.coordinates

@@ -24,7 +24,7 @@ _AGREEMENT = 1e-5  # of a series' scale: allows for returns that went through a 
 class _Splice(NamedTuple):
     """How a series' known days, up to its last observation, join the days of an update."""
 
-    index: pd.Index | None  # of all days
+    labels: pd.Index | None  # of all days
     n_days: int
     n_kept: int  # leading days that stay as they are
     fresh: np.ndarray  # the update's rows that come after those
@@ -194,7 +194,7 @@ def updated(
             old,
             values=splice.joined(old.values, new.values),
             weights=None if old.weights is None else splice.joined(old.weights, 1.0, fill=1.0),  # type: ignore[arg-type]
-            index=splice.index,
+            index=splice.labels,
         )
         for old, new, splice in zip(record.samples, fresh, splices, strict=True)
     )

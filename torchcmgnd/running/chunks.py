@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import as_completed
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -167,10 +167,11 @@ def run(
     extra: Callable[[list[int]], Any],
     runtime: Runtime,
     large_operations: bool = False,
-) -> Iterator[tuple[list[int], _Result]]:
+) -> Generator[tuple[list[int], _Result], None, bool]:
     """Yield each chunk with ``work(its samples, extra(chunk))``, in the order they finish.
 
     ``large_operations`` says that torch can share even a small chunk's work among its threads.
+    At the end, tell whether ``compile=True`` was given and worked.
     """
     how = runtime.device, runtime.compile, _shares_threads(chunks, runtime, large_operations)
     tasks = [
@@ -196,6 +197,7 @@ def run(
             RuntimeWarning,
             stacklevel=2,
         )
+    return runtime.compile and not not_compiled
 
 
 def run_from_starts(
