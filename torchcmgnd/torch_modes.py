@@ -27,6 +27,20 @@ def autograd_enabled() -> Iterator[None]:
         yield
 
 
+def widest_dtype(device: torch.device) -> torch.dtype:
+    """Return float64 wherever the device has it."""
+    if device.type == "mps":
+        return torch.float32
+    if device.type not in ("cpu", "cuda"):
+        try:
+            torch.empty(0, dtype=torch.float64, device=device)
+        except TypeError:
+            return torch.float32
+        except Exception:  # only an executor's workers have it, and each backend fails its own way
+            pass
+    return torch.float64
+
+
 def uploaded(arrays: Sequence[ArrayLike], dtype: torch.dtype, device: torch.device) -> list[Tensor]:
     """Put several arrays on a device in one transfer, since each transfer makes the host wait."""
     if device.type == "cpu":

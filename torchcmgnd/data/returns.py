@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 
 from ..status import DataWarning, Status
+from ..torch_modes import widest_dtype
 from .calendar import as_dates
 from .samples import NON_POSITIVE, Sample, describe, numbers, split
 
@@ -106,12 +107,8 @@ def _oldest_first(prices: Any) -> Any:
 
 
 def _like_tensor(returns: np.ndarray, prices: torch.Tensor) -> torch.Tensor:
-    if prices.is_floating_point():
-        return torch.from_numpy(returns).to(prices.dtype).to(prices.device)
-    try:
-        return torch.from_numpy(returns).to(prices.device)
-    except TypeError:  # the device has no float64
-        return torch.from_numpy(returns).float().to(prices.device)
+    dtype = prices.dtype if prices.is_floating_point() else widest_dtype(prices.device)
+    return torch.from_numpy(returns).to(dtype).to(prices.device)
 
 
 def log_returns(prices: Any) -> Any:

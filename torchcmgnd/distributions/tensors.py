@@ -7,15 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..torch_modes import widest_dtype
+
 
 def _supported(dtype: torch.dtype, device: torch.device) -> torch.dtype:
     """Return ``dtype``, or float32 in place of a float64 that the device lacks."""
-    if dtype == torch.float64 and device.type not in ("cpu", "cuda"):
-        try:
-            torch.empty(0, dtype=dtype, device=device)
-        except (TypeError, RuntimeError):
-            return torch.float32
-    return dtype
+    return widest_dtype(device) if dtype == torch.float64 else dtype
 
 
 def _from_array(value: Any) -> Any:

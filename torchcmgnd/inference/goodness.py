@@ -54,6 +54,7 @@ def goodness_of_fit(
     seed: int | None = 0,
     executor: Any = None,
     progress: bool | None = None,
+    device: Any = None,
 ) -> pd.DataFrame:
     """Test whether the fitted cdf turns the observations into uniform ones.
 
@@ -67,6 +68,8 @@ def goodness_of_fit(
     fit : Fit or DynamicFit
     n_replicates : int, default 199
     seed, executor, progress : as for `fit`
+    device : str or torch.device, optional
+        Where the samples are refitted: by default where the estimates are.
 
     Returns
     -------
@@ -76,7 +79,7 @@ def goodness_of_fit(
     """
     require_fit(fit)
     count, seed = whole("n_replicates", n_replicates), resolve_seed(seed)
-    runtime = fit.record.runtime(executor=executor, progress=progress)
+    runtime = fit.record.runtime(device, executor=executor, progress=progress)
     notes = status_notes(fit)
     statistic, p = np.full((2, len(fit), len(_TESTS)), np.nan)
     testable = np.flatnonzero(notes == "").tolist()

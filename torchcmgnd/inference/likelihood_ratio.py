@@ -150,6 +150,7 @@ def bootstrap_likelihood_ratio_test(
     seed: int | None = 0,
     executor: Any = None,
     progress: bool | None = None,
+    device: Any = None,
 ) -> pd.DataFrame:
     """Test a smaller model against a larger one, such as K against K + 1 components.
 
@@ -161,6 +162,8 @@ def bootstrap_likelihood_ratio_test(
         Of the same series.
     n_replicates : int, default 199
     seed, executor, progress : as for `fit`
+    device : str or torch.device, optional
+        Where the samples are refitted: by default where the estimates are.
 
     Returns
     -------
@@ -173,7 +176,7 @@ def bootstrap_likelihood_ratio_test(
     if null.n_components > alternative.n_components:
         raise ValueError("give the fit with fewer components first, as the null")
     notes = status_notes(null, alternative)
-    runtime = null.record.runtime(executor=executor, progress=progress)
+    runtime = null.record.runtime(device, executor=executor, progress=progress)
     p, kept = np.full(len(null), np.nan), np.zeros(len(null), dtype=int)
     testable = np.flatnonzero(notes == "").tolist()
     for rows, samples in replicates.draw(

@@ -16,9 +16,9 @@ from ..model.family import Family
 from ..model.index_map import IndexMap
 from ..model.penalties import Penalties
 from ..running.options import Options
-from ..running.runtime import Runtime, widest_dtype
+from ..running.runtime import Runtime
 from ..status import Status
-from ..torch_modes import uploaded
+from ..torch_modes import uploaded, widest_dtype
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,10 +14,10 @@ from ..model.index_map import IndexMap
 from ..model.parameters import ParameterTable, table_of
 from ..model.penalties import LogPrior
 from ..running.options import Options
-from ..running.runtime import widest_dtype
 from ..status import Status
 from ..storage import encoding, files
 from ..storage.series import decode_series, encode_series
+from ..torch_modes import widest_dtype
 from .record import Record
 
 
@@ -105,7 +105,7 @@ def _tensors(entry: dict[str, Any], device: torch.device) -> dict[str, Tensor]:
     for name, encoded in entry["arrays"].items():
         tensor = torch.from_numpy(encoding.decode_array(encoded))
         too_wide = tensor.dtype == torch.float64
-        tensors[name] = tensor.to(device, widest_dtype(device) if too_wide else tensor.dtype)
+        tensors[name] = tensor.to(widest_dtype(device) if too_wide else tensor.dtype).to(device)
     return tensors
 
 

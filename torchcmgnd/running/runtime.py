@@ -1,29 +1,49 @@
 """Where the work of a call runs."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch.torch_version import TorchVersion
 
 from ..checks import non_negative, whole
+from ..torch_modes import widest_dtype
 
 _CPU_BUDGET, _ACCELERATOR_BUDGET = 2**30, 2**31  # bytes for all the chunks that run at once
+# The first releases in which MPS has the incomplete gamma function, and gamma variates.
+_MPS_FITS, _MPS_DRAWS = "2.9", "2.12"
 
 
-def widest_dtype(device: torch.device) -> torch.dtype:
-    """Return float64 wherever the device has it."""
-    return torch.float32 if device.type == "mps" else torch.float64
+def _require_operations(device: torch.device) -> None:
+    falls_back = os.environ.get("PYTORCH_ENABLE_MPS_FALLBACK") == "1"
+    if device.type == "mps" and TorchVersion(torch.__version__) < _MPS_FITS and not falls_back:
+        raise ValueError(
+            f"device 'mps' needs torch {_MPS_FITS} or later, and {_MPS_DRAWS} for random draws: "
+            f"in {torch.__version__} it lacks some operations. Upgrade torch, use 'cpu', or set "
+            "PYTORCH_ENABLE_MPS_FALLBACK=1 before starting Python"
+        )
 
 
 def require_device(device: Any) -> torch.device:
-    """Return the device, or say clearly that it isn't there."""
-    try:
+    """Return the device, or say clearly that it isn't there or can't do the work."""
+    with _reported_as_missing(device):
         resolved = torch.device(device)
+    _require_operations(resolved)
+    with _reported_as_missing(device):
         torch.zeros(1, device=resolved).item()
+    return resolved
+
+
+@contextmanager
+def _reported_as_missing(device: Any) -> Iterator[None]:
+    try:
+        yield
     except Exception as error:  # each backend fails in its own way
         reason = str(error).strip().partition("\n")[0][:120]
         raise ValueError(f"device {str(device)!r} is not available ({reason}); use 'cpu'") from None
-    return resolved
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ..model.q_function import constant_term, data_term, e_step
 from .objective import Objective, tile_size
 from .points import Points
 from .problems import Problems
-from .sums import by_label
+from .sums import by_label, of_label
 
 _LEAST_WEIGHT = 1e-11  # keeps the logarithm finite, near theta's own bound
 _WEIGHT_HALVINGS = 20  # a sharp prior leaves only a very short step
@@ -61,7 +61,7 @@ class Sweeping:
         self._last = last = None  # frees its record first
         rows = list(parameters.unbind(1))
         values = rows[row].detach().requires_grad_()
-        rows[row] = values.gather(1, self.groups[row])
+        rows[row] = of_label(values, self.groups[row])
         term = _data_term(self.objective.family, rows, self._x, self._width)
         self._last = _Evaluation(parameters, row, values, rows[row], term)
         return self._last

@@ -23,6 +23,14 @@ def by_label(terms: Tensor, labels: Tensor, count: int) -> Tensor:
     return torch.where(member, terms[..., None, :], 0.0).sum(-1)
 
 
+def of_label(values: Tensor, labels: Tensor) -> Tensor:
+    """Give each of (P, N) labels its value in (P, count). The gradient is a sum `by_label`."""
+    if values.device.type == "cpu":
+        return values.gather(1, labels)
+    member = labels[..., None] == torch.arange(values.shape[1], device=labels.device)
+    return torch.where(member, values[:, None], 0.0).sum(-1)
+
+
 def by_run(quantities: Sequence[Tensor], run: Tensor, count: int) -> Sequence[Tensor]:
     """Sum each (P, N) quantity over labels ``run`` (P, N) that ascend, as (P, count)."""
     if run.device.type == "cpu":

@@ -18,11 +18,11 @@ from ..results.record import Record
 from ..results.saving import MissingCodeError
 from ..running import chunks
 from ..running.options import Options
-from ..running.runtime import Runtime, widest_dtype
+from ..running.runtime import Runtime
 from ..solver.objective import Objective
 from ..solver.points import Points
 from ..solver.problems import Problems
-from ..torch_modes import to_numpy
+from ..torch_modes import to_numpy, widest_dtype
 from ..uncertainty import intervals
 from ..uncertainty.covariance import coordinate_errors, covariance
 from ..uncertainty.intervals import Figures

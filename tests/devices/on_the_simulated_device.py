@@ -1,0 +1,48 @@
+"""Tests that need the simulated device. test_devices.py runs them in a process of their own."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+
+import pytest
+import simulated_device
+import torch
+from tour import ONE, PAST, STOPS, Place, disagreements
+
+import torchcmgnd as tc
+
+PLACES = {
+    "double": (nullcontext, Place("fake"), Place("cpu"), 1e-3),
+    "single": (simulated_device.no_float64, Place("fake"), Place("cpu", torch.float32), 0.02),
+}
+
+
+@pytest.mark.parametrize("name", STOPS)
+@pytest.mark.parametrize("precision", PLACES)
+def test_the_interface_agrees_with_the_cpu(precision, name):
+    refusals, there, here, tolerance = PLACES[precision]
+    with refusals():
+        assert list(disagreements(name, there, here, tolerance)) == []
+
+
+def test_select_uploads_little_and_sums_in_a_fixed_order():
+    with simulated_device.counting() as counts:
+        tc.select(PAST, device="fake", progress=False)
+    assert counts.uploads.total() <= 60, counts.uploads
+    unordered = [
+        (name, dtype)
+        for name, dtype in counts.ops
+        if name.startswith(("scatter_add", "index_add")) and dtype.startswith("float")
+    ]
+    assert unordered == []
+    assert not any("solve_triangular" in name for name in counts.launches)
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_a_forked_pool_is_told_to_spawn():
+    tc.fit(ONE, 1, device="fake")
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool,
+        pytest.raises(RuntimeError, match="Start the pool with spawn"),
+    ):
+        tc.fit(ONE, 1, executor=pool)
