@@ -160,6 +160,19 @@ def test_saving_keeps_every_term(fitted, later, terms, tmp_path):
     assert (tmp_path / "a.json").read_bytes() == (tmp_path / "b.json").read_bytes()
 
 
+def test_a_file_of_version_2_opens_whole():
+    """The saved state and likelihood follow from the saved days, terms and estimates."""
+    fit = tc.load(SAVED / "v2_dynamic.json")
+    assert fit.title.endswith("slow scale, fast scale, with market, vix, 1 lag, pool=all")
+    assert fit.status == ["converged"] * 3 + ["constant"]
+    assert (fit.n_obs[0], len(fit.paths)) == (300, 305)
+    assert_allclose(fit.filtered.log_density.iloc[:300, :3].sum(), fit.log_likelihood[:3])
+    assert_allclose(fit.filtered.next_distribution.stddev, fit.distribution.stddev)
+    day = pd.DataFrame(-3.0, [fit.paths.index[-1] + pd.offsets.BDay()], fit.names)
+    moved = fit.update(day, covariates=[0.0])
+    assert (moved.value_at_risk(0.01) > fit.value_at_risk(0.01))[:3].all()
+
+
 def test_a_file_of_version_1_can_be_updated():
     fit = tc.load(SAVED / "v1_dynamic.json")
     day = pd.DataFrame(-3.0, [fit.paths.index[-1] + pd.offsets.BDay()], fit.names)

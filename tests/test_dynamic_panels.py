@@ -98,7 +98,7 @@ def test_bad_series_spoil_neither_the_pool_nor_the_market(returns, fitted):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fits = tc.fit_panel(bad, progress=False)
-    assert any("'prices' is too unlike" in str(one.message) for one in caught)
+    assert any("without series 'prices'" in str(one.message) for one in caught)
     assert fits.status[:9] == ["converged"] * 5 + ["constant", "not_numeric", "empty", "infinite"]
     assert_allclose(fits.log_likelihood[:5], fitted.log_likelihood, atol=0.3)
     assert_allclose(fits.value_at_risk(0.01)[:5], fitted.value_at_risk(0.01), rtol=0.02)

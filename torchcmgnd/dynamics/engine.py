@@ -107,8 +107,8 @@ def _fit_one(
     outsiders = list(compress(names, np.isfinite(found.log_likelihood) & ~found.in_pool))
     if call.pool is not None and outsiders:
         warnings.warn(
-            f"{listed(outsiders)} is too unlike the other series to share in estimating their "
-            "pooled parameters, though it is given their values: check it, or fit it by itself",
+            f"the pooled parameters were estimated without {listed(outsiders)}, as too unlike the "
+            "rest, but apply there too: check that data, or fit it by itself",
             DataWarning,
             stacklevel=_STACK,
         )

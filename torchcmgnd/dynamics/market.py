@@ -20,6 +20,7 @@ MARKET = "market"
 _NEWEST_WEIGHT = 0.03  # of a square: a memory of about a month and a half of trading days
 _KEPT = 1 - _NEWEST_WEIGHT
 _WARM_UP_DAYS = 10  # before which a series' own size is too uncertain for it to count
+_TILE = 2**18  # days times series that are worked on together, which bounds the memory
 
 
 def _falls(x: Tensor, squares: Tensor, n_days: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,18 +54,22 @@ class Market:
         days, places = calendars.joined()
         squares, n_days = self.squares.copy(), self.n_days.copy()
         total, count = np.zeros(len(days)), np.zeros(len(days))
-        for sample, own in zip(samples, places, strict=True):
-            traded = sample.present & np.isfinite(sample.values)
-            if sample.name not in members or not traded.any():
-                continue
-            i, x = members[sample.name], sample.values[traded]
-            terms = pd.Series(np.concatenate([[squares[i]], x * x]))
-            running = terms.ewm(alpha=_NEWEST_WEIGHT, adjust=False).mean().to_numpy(copy=True)
-            before = running[:-1], n_days[i] + np.arange(len(x), dtype=float)
-            falls, counts = _falls(*map(torch.from_numpy, (x, *before)))
-            total[own[traded]] += falls.numpy()
-            count[own[traded]] += counts.numpy()
-            squares[i], n_days[i] = running[-1], n_days[i] + len(x)
+        inside = [i for i, sample in enumerate(samples) if sample.name in members]
+        width = max(1, _TILE // max(1, len(days)))
+        for tile in (inside[first : first + width] for first in range(0, len(inside), width)):
+            x = np.full((len(days), len(tile)), np.nan)
+            for column, i in zip(x.T, tile, strict=True):
+                traded = samples[i].present & np.isfinite(samples[i].values)
+                column[places[i][traded]] = samples[i].values[traded]
+            rows, traded = [members[samples[i].name] for i in tile], ~np.isnan(x)
+            terms = pd.DataFrame(np.vstack([squares[rows], x * x]))
+            means = terms.ewm(alpha=_NEWEST_WEIGHT, adjust=False, ignore_na=True).mean()
+            running = means.to_numpy(copy=True)
+            n_before = np.where(traded, n_days[rows] + traded.cumsum(0) - 1.0, 0.0)
+            falls, counts = _falls(*map(torch.from_numpy, (x, running[:-1], n_before)))
+            total += falls.numpy().sum(1)
+            count += counts.numpy().sum(1)
+            squares[rows], n_days[rows] = running[-1], n_days[rows] + traded.sum(0)
         shocks = pd.Series(np.where(count > 0, total / count.clip(1), np.nan), days)
         values, record = self._recorded(shocks)
         by_calendar = {n: values[own] for n, own in zip(calendars.numbers, places, strict=True)}

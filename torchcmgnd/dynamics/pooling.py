@@ -33,8 +33,8 @@ _MAX_ATTEMPTS = 3  # at the pool, each without the series that spoiled the last
 
 # A series is unlike the pool if a score test says that dynamics of its own would gain it more than
 # this much a day, more than chance allows, and many times what the typical series would gain.
-# Stocks gain about a tenth as much, while prices or mostly stale series gain several times more.
-_MISFIT_PER_DAY = 0.02
+# Stocks mostly gain under a tenth of it, and prices or mostly stale series several times as much.
+_MISFIT_PER_DAY = 0.1
 _MISFIT_PER_COORDINATE = 3.0
 _MISFIT_OVER_MEDIAN = 5.0
 
