@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from dynamic_samples import market_panel, noise_like, ragged
+from dynamic_samples import correlated_uniforms, market_panel, noise_like, ragged
 from numpy.testing import assert_allclose
 
 import torchcmgnd as tc
@@ -109,6 +109,13 @@ def test_one_series_of_a_market_needs_the_whole_panel(fitted, later, terms):
     assert_same_outlook(fitted["S0"].update(later, **terms), fitted.update(later, **terms)["S0"])
     with pytest.raises(ValueError, match="whole panel"):
         fitted["S0"].update(later["S0"], **terms)
+
+
+def test_simulations_carry_lags_and_covariates_as_the_filter_does(fitted, later, terms):
+    uniforms = correlated_uniforms(6, 3)
+    draws = fitted.simulate_from(uniforms[:, None], **terms)[:, 0].numpy()
+    days = pd.DataFrame(draws, later.index[:6], later.columns)
+    assert_allclose(fitted.filter(days, **terms).probabilities, uniforms, atol=1e-4)
 
 
 def test_days_without_dates_are_all_new(returns):

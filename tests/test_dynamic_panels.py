@@ -1,5 +1,6 @@
 """Pooling, and `fit_panel`."""
 
+import pickle
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -22,6 +23,13 @@ from torchcmgnd.dynamics import ScoreDriven
 
 POOLED_T = {"n_components": 1, "family": "t", "pool": "dynamics", "progress": False}
 PLAIN = ScoreDriven(1.0, 0.0, 1.0, 5.0, alpha=0.06, beta=0.95, leverage=0.02, family="t")
+
+
+class PicklingExecutor(ThreadPoolExecutor):
+    """Sends each task as it would go to another process."""
+
+    def submit(self, *task):
+        return super().submit(*pickle.loads(pickle.dumps(task)))
 
 
 def estimates(fit):
@@ -84,7 +92,7 @@ def test_all_but_level_and_location_are_tied(fitted):
 
 def test_results_do_not_depend_on_chunks_executors_or_order(returns, fitted):
     early = returns.iloc[:600]
-    with ThreadPoolExecutor(2) as executor:
+    with PicklingExecutor(2) as executor:
         chunked = tc.fit_panel(early, chunk_size=3, executor=executor, progress=False)
     backward = tc.fit_panel(early.iloc[:, ::-1], progress=False)
     assert_allclose(estimates(chunked), estimates(fitted), rtol=1e-3, atol=1e-5)
@@ -169,6 +177,13 @@ def test_the_summary_heads_paths_by_their_names(fitted):
     lines = fitted["S0"].summary().splitlines()
     heading = lines[next(i for i, line in enumerate(lines) if line.startswith("alpha")) - 1]
     assert heading.split() == ["parameter", "slow", "scale", "path", "fast", "scale", "path"]
+
+
+def test_a_pools_summary_shows_what_is_common_once(fitted):
+    for shown in (fitted.summary(), fitted._repr_html_()):
+        assert shown.count(f"{fitted.nu[0, 0]:.4g}") == shown.count("nu1=") == 1
+        assert "scale1" in shown
+        assert "scale1=" not in shown
 
 
 @pytest.mark.parametrize("file", ["sx5e_prices.csv", "hsi_prices.csv"])

@@ -1,6 +1,7 @@
 """Imports point down the layers."""
 
 import ast
+import graphlib
 from pathlib import Path
 
 import pytest
@@ -56,6 +57,15 @@ MODULES = {
     path.relative_to(ROOT).with_suffix("").parts: path.read_text(encoding="utf-8")
     for path in (ROOT / "torchcmgnd").rglob("*.py")
 }
+
+
+def test_the_dynamics_import_one_another_in_no_circle():
+    own = {module[2]: module for module in MODULES if module[1] == "dynamics"}
+    imports = {
+        name: {i[2] for i in imported_modules(MODULES[module], module) if i[:2] == module[:2]}
+        for name, module in own.items()
+    }
+    assert set(graphlib.TopologicalSorter(imports).static_order()) == set(own)
 
 
 def test_imports_point_down_the_layers():

@@ -308,6 +308,13 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         }
         return {**super()._estimate_columns(), **dynamics}
 
+    def _common_estimates(self) -> dict[str, float]:
+        fitted = self._fit.has_estimates
+        if self.pool is None or fitted.sum() < 2:
+            return {}
+        columns = {name: column[fitted] for name, column in self._estimate_columns().items()}
+        return {name: own[0] for name, own in columns.items() if np.allclose(own, own[0], 1e-9, 0)}
+
     def _pick(self, row: int) -> "DynamicFit":
         panel = self if self.pool is not None and len(self) > 1 else self._panel
         return DynamicFit(self.record.pick(row), self._structure.pick(row), panel)

@@ -43,7 +43,14 @@ def _heading(result: "Result") -> str:
 
 def _series_rows(result: "Result") -> pd.DataFrame:
     figures = ["series", "n_obs", "n_missing", "log_likelihood", "bic", "ties", "status"]
-    return result.to_frame().filter([*figures, *result._estimate_columns()])
+    common = result._common_estimates()
+    own = [name for name in result._estimate_columns() if name not in common]
+    return result.to_frame().filter([*figures, *own])
+
+
+def _batch_notes(result: "Result") -> list[str]:
+    common = ", ".join(f"{name}={value:.4g}" for name, value in result._common_estimates().items())
+    return [f"For all series: {common}."] * bool(common) + advice(result.record.status)
 
 
 def _facts(result: "Result") -> dict[str, str]:
@@ -80,7 +87,7 @@ def overview(result: "Result") -> list[str]:
     lines = [wrapped(_heading(result))]
     if not result.record.single:
         lines.append(text.table(_series_rows(result), formats=_FORMATS, max_rows=_SHOWN))
-        return [*lines, *map(wrapped, advice(result.record.status))]
+        return [*lines, *map(wrapped, _batch_notes(result))]
     facts = _facts(result)
     indent = max(map(len, facts)) + 1
     return lines + [wrapped(name.ljust(indent) + fact, indent) for name, fact in facts.items()]
@@ -126,7 +133,7 @@ def result_html(
 ) -> str:
     """Show a fit in a notebook. Standard errors are left out, since they take time."""
     if not result.record.single:
-        rows, notes = _series_rows(result), advice(result.record.status)
+        rows, notes = _series_rows(result), _batch_notes(result)
         return html.display(_heading(result), rows, *notes, formats=_FORMATS)
     facts = "; ".join(f"{name} {fact}" for name, fact in _facts(result).items() if name != "status")
     parts = [*estimates(result), f"{facts}."] if facts else []

@@ -135,6 +135,10 @@ class Result(saving.Storable):
         """What one series' summary says of its observations."""
         return {"observations": f"{float(self.n_obs):.10g}", "repeated values": str(self.ties)}
 
+    def _common_estimates(self) -> dict[str, float]:
+        """Those of `_estimate_columns` that the model ties across series, to be shown once."""
+        return {}
+
     def to_frame(self) -> pd.DataFrame:
         """Return one row for each series: the model, its criteria, its status and its estimates."""
 
