@@ -240,7 +240,7 @@ def test_one_start_finds_plain_clusters_among_many_variables(p, k):
 
 
 def test_long_tables_are_searched_on_a_sketch_and_finished_on_all_rows():
-    rows = two_clusters(6000)
+    rows = two_clusters(7000)
     fit = tc.multivariate.fit(rows, n_starts=3)
     assert_allclose(fit.log_likelihood, log_likelihood(rows, "gnd", **arrays_of(fit)))
     assert tc.multivariate.fit(rows, init=fit).log_likelihood < fit.log_likelihood + 0.01

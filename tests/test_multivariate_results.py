@@ -57,6 +57,11 @@ def test_a_bad_table_never_costs_the_rest_of_a_batch(fit):
     assert "collinear" in fits["collinear"]._repr_html_()
 
 
+def test_a_gross_outlier_is_not_blamed_on_the_columns():
+    with pytest.raises(ValueError, match="row 300 lies so far out"):
+        quick_fit(np.vstack([X, [1e12] * 3]))
+
+
 def test_collinear_columns_suit_a_diagonal_structure():
     table, _ = BAD_TABLES["collinear"]
     selection = tc.multivariate.select(table, 1, structures=["diagonal", "full"])
@@ -164,6 +169,8 @@ def test_new_rows_are_matched_by_name(fit):
     row = X[:1] + 2
     expected = np.exp(log_likelihood(row, "gnd", **first) - log_likelihood(row, "gnd", **at))
     assert_allclose(fit.predict_proba(FRAME[list("cab")][:1] + 2)[0, 0], expected)
+    for one_row in (FRAME.iloc[0][list("cab")] + 2, row[0]):
+        assert_allclose(fit.predict_proba(one_row)[:, 0], [expected])
     with pytest.raises(ValueError, match="lacks variable 'c'"):
         fit.predict(FRAME[["a", "b"]])
 

@@ -61,12 +61,12 @@ def speed(returns):
 
 
 def two_regimes(n, p):
-    """Calm and wild days, with Laplace-like tails and different correlations."""
+    """Calm and wild days, with heavy tails, and with different means and correlations."""
     rng = np.random.default_rng(0)
     wild = rng.uniform(size=(n, 1)) < 0.25
     market = np.where(wild, 2.0, 0.5) * rng.normal(size=(n, 1))
     own = np.where(wild, 1.5, 1.0) * rng.normal(size=(n, p))
-    return (market + own) * np.sqrt(rng.gamma(8, 1 / 8, (n, 1))) - 0.3 * wild
+    return (market + own) * np.sqrt(rng.gamma(8, 1 / 8, (n, 1))) + wild * np.resize([0.8, -0.8], p)
 
 
 def scaling(_):

@@ -19,6 +19,7 @@ from .units import Placed, Rows, Units, thinned
 
 # The starts are compared on about this many rows, and on more where the scatters need them.
 _SKETCH_ROWS, _SKETCH_ROWS_PER_VARIABLE_AND_COMPONENT = 4096, 40
+_WORTH_A_SKETCH = 1.5  # times those rows: below this, the second climb costs more than is saved
 
 
 class Standardized:
@@ -81,7 +82,7 @@ class Standardized:
             prior = partial(_log_prior, penalties.log_prior, space, centre, log_spread, basis)
         whole = Objective(space, self.data, penalties, prior)
         count = max(_SKETCH_ROWS, _SKETCH_ROWS_PER_VARIABLE_AND_COMPONENT * space.k * self.p)
-        if self.data.w.shape[1] <= count or space.k == 1:
+        if self.data.w.shape[1] <= _WORTH_A_SKETCH * count or space.k == 1:
             return whole, whole
         sketch = self._padded([thinned(rows, count) for rows in self.rows])
         return whole, Objective(space, sketch, penalties, prior)

@@ -12,6 +12,7 @@ from .tables import constant_variables, describe, n_missing, named
 from .units import CollinearError, Rows, standardize
 
 _MANY_COPIES = 5  # of one row; rounded measurements give a few by chance
+_GROSS = 1e6  # times the median distance: beside such a row, all the others are one point
 
 
 def _too_few(sample: Sample, models: Sequence[Model]) -> str:
@@ -29,6 +30,11 @@ def _collinear(sample: Sample) -> str:
     except CollinearError as error:
         (positions,) = error.args
         names = named([sample.variables[i] for i in positions])
+        x, _ = sample.observed()
+        distances = np.abs(x - np.median(x, 0))[:, positions].max(1)
+        if distances.max() > _GROSS * np.median(distances):
+            row = sample.labels[sample.present][distances.argmax()]
+            return f"row {row} lies so far out that {names} look collinear; correct or drop it"
         return f"the columns of {names} are collinear; drop one, or use structure='diagonal'"
     return Status.COLLINEAR.advice
 

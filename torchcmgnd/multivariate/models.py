@@ -36,9 +36,9 @@ class Model(NamedTuple):
 
     @property
     def least_rows(self) -> int:
-        """Distinct rows needed: a number for each parameter, and two more than span a scatter."""
-        p = self.tails.p
-        spanning = p + 2 if self.structure == "full" and p > 1 else 2
+        """Distinct rows needed: a number for each parameter, and enough to span every scatter."""
+        p, n_scatters = self.tails.p, len(set(self.index_map.groups[SCATTER]))
+        spanning = n_scatters * (p + 2) if self.structure == "full" and p > 1 else 2
         return max(spanning, -(-self.n_params // p), self.index_map.n_components)
 
     @property

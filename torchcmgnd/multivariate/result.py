@@ -1,6 +1,5 @@
 """The result of `multivariate.fit`."""
 
-from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,18 +9,20 @@ import torch
 from torch import Tensor
 
 from ..checks import one_of
-from ..data.samples import Sample, numbers, pair_up
+from ..data.samples import Sample, pair_up
 from ..distributions import EllipticalMixture
 from ..model.constraints import Constraints
 from ..model.family import Family
 from ..model.parameters import ParameterTable
+from ..results.forecasts import levels_of
+from ..results.portfolio import weights_of
 from ..results.record import Record
 from ..results.result import Result
 from ..status import Status
 from ..torch_modes import to_numpy
 from . import reports
 from .models import STRUCTURES, Model
-from .tables import as_tables, describe, n_missing, named, positions_of
+from .tables import as_rows, as_tables, n_missing, positions_of
 from .tails import tails_of
 
 
@@ -145,7 +146,7 @@ class MultivariateFit(Result, kind="multivariate"):
 
     def _observations(self, X: Any) -> Tensor:
         """Pair new tables and their columns with the fitted ones, as (N, tables, p)."""
-        tables, single = as_tables(X)
+        tables, single = as_tables(X if self.n_variables == 1 else as_rows(X))
         if single:
             tables = tables * len(self)
         else:
@@ -165,7 +166,8 @@ class MultivariateFit(Result, kind="multivariate"):
         ----------
         X : data as for `fit`
             For a batch, one table for each fitted one, or a single table to try under them all.
-            Columns are matched by name, or by position where either side has no names.
+            Columns are matched by name, or by position where either side has no names. A vector
+            or a Series is one row.
 
         Returns
         -------
@@ -208,7 +210,7 @@ class MultivariateFit(Result, kind="multivariate"):
 
     def portfolio_risk(self, weights: Any, alpha: Any = 0.01) -> pd.DataFrame:
         """Return `value_at_risk` and `expected_shortfall` as a row for each table and ``alpha``."""
-        levels = to_numpy(torch.as_tensor(alpha, dtype=torch.float64, device="cpu")).reshape(-1)
+        levels = levels_of(alpha)
         measures = "value_at_risk", "expected_shortfall"
         return pd.DataFrame(
             {
@@ -253,20 +255,9 @@ class MultivariateFit(Result, kind="multivariate"):
 
 def _holdings(weights: Any, sample: Sample) -> np.ndarray:
     """Return a portfolio's weight (p,) in each of a table's variables."""
-    variables: tuple[Hashable, ...] = sample.variables
     if sample.problem in (Status.NOT_NUMERIC, Status.EMPTY):
-        return np.full(len(variables), np.nan)
-    if isinstance(weights, Mapping | pd.Series):
-        by_name = dict(weights.items())
-        if len(by_name) < len(weights):
-            raise ValueError("weights names a variable twice")
-        unknown = [name for name in by_name if name not in variables]
-        if unknown:
-            raise ValueError(f"weights names {named(unknown)}, which {describe(sample.name)} lacks")
-        weights = [by_name.get(name, 0.0) for name in variables]
-    vector = numbers(weights)
-    if vector is None or len(vector) != len(variables) or not np.isfinite(vector).all():
-        raise ValueError(f"weights must be {len(variables)} finite numbers, one for each variable")
-    if not vector.any():
-        raise ValueError("weights are all zero, so there is no portfolio")
-    return vector
+        return np.full(len(sample.variables), np.nan)
+    holdings = weights_of(weights, sample.variables)
+    if not holdings.any():
+        raise ValueError("the portfolio is empty: all its weights are zero")
+    return holdings

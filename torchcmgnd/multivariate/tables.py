@@ -35,6 +35,13 @@ def _dimensions(item: Any) -> int:
     return len(getattr(item, "shape", ()))
 
 
+def as_rows(data: Any) -> Any:
+    """Read a lone vector as a table of one row."""
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    return np.asarray(on_host(data))[None] if _dimensions(data) == 1 else data
+
+
 def split(data: Any) -> tuple[list[tuple[Hashable, Any]], bool]:
     """Return the named tables in ``data``, and whether it was a single one."""
     if isinstance(data, Mapping):

@@ -84,7 +84,10 @@ class Selection(Outlook):
         for number in np.unique(self._order[:, 0]):
             fit = self._batches[number]
             if not isinstance(fit, Mixed):
-                raise TypeError("risk tables need fits of single variables, not of several at once")
+                raise TypeError(
+                    "risk tables need fits of single variables; for several, ask the chosen fit: "
+                    "selection.best.portfolio_risk(weights)"
+                )
             choices.append(Choice(fit, np.flatnonzero(self._order[:, 0] == number)))
         return choices
 

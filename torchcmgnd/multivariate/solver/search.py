@@ -20,6 +20,9 @@ from .starts import Starts
 _EXPLORING_STEPS = 20
 _ROUGH_TOL = 0.01
 _FINALISTS = 4
+# A model with about as many parameters as rows crawls. After this share of max_iter, only the best
+# of the finalists that are still climbing go on.
+_SETTLING, _SLOW_FINALISTS = 0.2, 2
 _SAME_VALUE = 0.02  # candidates this close have found the same optimum
 _BEHIND = 1e-3  # ten times the default tolerance, so that rounding restarts nothing
 _COPIES_OF_A_PROBLEM = 6 * DEPTH + 16  # that a climb holds at its peak, mostly as secants
@@ -90,7 +93,8 @@ class Search:
         """Explore from every start and finish the best, or the next best where those collapse."""
         options, n_pairs = self.options, len(self.objective.total) * len(self.space.models)
         if len(starts.series) == n_pairs:
-            return self._refined(self._begun(starts))
+            exact = self.sketch is self.objective
+            return (self._finished if exact else self._refined)(self._begun(starts))
         steps = min(options.max_iter, _EXPLORING_STEPS)
         explored = self._climbed(self.sketch, self._begun(starts), self.rough_tol, steps)
         pair = self.space.group(starts)
@@ -103,13 +107,21 @@ class Search:
         return solution
 
     def _refined(self, start: Climb) -> Solution:
-        """Settle on the sketch, and finish each distinct optimum there on the data."""
-        if self.sketch is not self.objective:
-            settled = self._climbed(self.sketch, start, self.rough_tol, self.options.max_iter)
-            place = _places(self.space.group(start.problems), settled.assessment)
-            start = take(settled.climb, (place < len(place)).nonzero()[:, 0])
-            start = start._replace(history=torch.full_like(start.history, torch.nan))
-        return self._best(self._finished(start))
+        """Let the finalists settle, and finish those that did, or that lead, on the data."""
+        options, exact = self.options, self.sketch is self.objective
+        tol, steps = options.tol if exact else self.rough_tol, int(_SETTLING * options.max_iter)
+        settled = self._climbed(self.sketch, start, tol, steps)
+        place = _places(self.space.group(start.problems), settled.assessment)
+        climbs, leading = settled.climb, place < _SLOW_FINALISTS
+        if not exact:
+            going = leading | (climbs.converged & (place < _FINALISTS))
+            climbs = climbs._replace(history=torch.full_like(climbs.history, torch.nan))
+            return self._best(self._finished(take(climbs, going.nonzero()[:, 0])))
+        ends = [take(settled, climbs.converged.nonzero()[:, 0])]
+        going = (leading & ~climbs.converged).nonzero()[:, 0]
+        if len(going):
+            ends.append(self._finished(take(climbs, going)))
+        return self._best(*ends)
 
     def _respect_nesting(self, solution: Solution) -> Solution:
         """Restart any model that ended below one of its special cases, from that case's optimum."""
