@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import torchcmgnd as tc
-from torchcmgnd.cli import main
+from torchcmgnd.cli import arguments, main
 from torchcmgnd.example import simulated_prices
 
 FIGURES = ["value_at_risk", "expected_shortfall", "volatility"]
@@ -149,3 +149,9 @@ def test_compile_is_passed_on(run, monkeypatch, flags, function):
     monkeypatch.setattr(f"torchcmgnd.cli.{function}", report)
     assert "compiling: None" in run(PRICES, flags, status=1).err
     assert "compiling: True" in run(PRICES, f"{flags} --compile", status=1).err
+
+
+def test_the_manuals_command_lines_are_accepted():
+    page = (Path(__file__).parents[1] / "docs" / "command.md").read_text(encoding="utf-8")
+    lines = [line.split()[1:] for line in page.splitlines() if line.startswith("torchcmgnd ")]
+    assert sum(arguments.asks_for_risk(arguments.parse(line)) for line in lines) == 4

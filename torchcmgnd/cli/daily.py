@@ -52,7 +52,13 @@ def _backtests(
 def _risk_text(table: pd.DataFrame, in_percent: bool) -> str:
     units = "percent" if in_percent else "the file's units"
     heading = f"The next day's risk, as losses in {units}. Model: {table['model'].iloc[0]}."
-    rows = text.table(table.drop(columns="model"), width=text.stdout_width())
+    rows = text.table(
+        table.drop(columns="model"),
+        keys=("series", "alpha"),
+        float_format="#.4g",
+        formats={"alpha": "g"},
+        width=text.stdout_width(),
+    )
     return "\n".join([text.wrapped(heading), rows, *map(text.wrapped, advice(table["status"]))])
 
 
