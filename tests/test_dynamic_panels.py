@@ -82,6 +82,12 @@ def test_the_pool_is_a_maximum_of_the_summed_likelihood(returns):
     assert_allclose(fits.n_params, 3 + 3 / 5)
 
 
+def test_a_pool_ends_no_lower_than_its_search_has_been(returns):
+    fits = tc.fit_panel(returns, nu_penalty=0, history=True, tol=0.05, progress=False)
+    highest = fits.history.sum(0).nan_to_num(-np.inf).max()
+    assert fits.log_likelihood.sum() > highest - 1e-3
+
+
 def test_all_but_level_and_location_are_tied(fitted):
     distinct = estimates(fitted).nunique()
     assert distinct[distinct > 1].to_dict() == {"loc1": 5, "scale1": 5}

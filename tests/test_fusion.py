@@ -89,14 +89,14 @@ def test_traced_passes_fit_a_pools_dynamics(graphs, capsys):
     traced = tc.fit_dynamic(returns, 1, **model, compile=True)
     assert_allclose(traced.log_likelihood, eager.log_likelihood, atol=0.05)
     assert "compiling" in capsys.readouterr().err
-    assert sum("tanh" in graph.code for graph in graphs) == 2
+    assert len(graphs) == 2
 
 
 def test_a_pool_gives_up_compiling_after_its_first_round(graphs, monkeypatch):
     monkeypatch.setattr(torch, "compile", None)
     with pytest.warns(RuntimeWarning, match="ran eagerly") as caught:
         fits = tc.fit_dynamic(MANY, 1, family="t", pool="all", compile=True, progress=False)
-    assert sum(warning.category is RuntimeWarning for warning in caught) <= 2  # with the start's
+    assert sum(warning.category is RuntimeWarning for warning in caught) == 1
     assert fits.log_likelihood.isfinite().all()
 
 

@@ -184,7 +184,8 @@ def fit_all(
     levels = static_part(init)
     starts = None if levels is None else initial_parameters(levels, samples, models)
     for_start = replace(options, max_iter=_STATIC_MAX_ITER, history=False)
-    statics, ties = static_engine.estimate(samples, models, for_start, runtime, starts)
+    eagerly = replace(runtime, compile=False)  # the start is too short to repay its own kernels
+    statics, ties = static_engine.estimate(samples, models, for_start, eagerly, starts)
     if options.ties != "none":
         warn_about_repeats(names, ties, stacklevel=_STACK - 1)
     fits = []

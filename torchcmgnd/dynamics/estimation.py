@@ -56,17 +56,17 @@ class _Rounds:
     """Runs a pool's rounds over the chunks, with one line of progress for them all."""
 
     def __init__(self, job: Job, series: Sequence[Observed], runtime: Runtime) -> None:
-        self.job, self.series = job, series
-        # Kernels are compiled in the first round, whose own line says so.
-        self.runtime = runtime if runtime.compile else replace(runtime, progress=False)
-        delay = 0 if runtime.progress else _SECONDS_BEFORE_PROGRESS
+        self.job, self.series, self.runtime = job, series, replace(runtime, progress=False)
         self.bar = tqdm(
-            desc="pooling", unit=" rounds", delay=delay, disable=runtime.progress is False
+            desc="compiling and pooling" if runtime.compile else "pooling",
+            unit=" rounds",
+            delay=0 if runtime.progress or runtime.compile else _SECONDS_BEFORE_PROGRESS,
+            disable=runtime.progress is False,
         )
 
     def __call__(self, *work: Any) -> Iterator[tuple[list[int], Any]]:
         compiled = yield from run_chunks(self.job, self.series, self.runtime, *work)
-        self.runtime = replace(self.runtime, progress=False, compile=compiled)
+        self.runtime = replace(self.runtime, compile=compiled)  # a failure isn't tried again
         self.bar.update()
 
     def close(self) -> None:

@@ -237,7 +237,8 @@ def _climb(job: Job, task: Task, run: Runner, members: np.ndarray, start: np.nda
         first = torch.from_numpy(start[:1, pooled])
         summit = maximize(surface, first, tol=job.tol, max_steps=job.max_iter)
         members, converged = surface.members, bool(summit.converged)
-        point, paths = surface.points(summit.point[0].numpy()), surface.at.path
+        # The summit's last step is unchecked, and can lose where a bound cuts it short.
+        point, paths = surface.at.point, surface.at.path
         for rows, part in run(
             partial(_finish_chunk, job),
             everyone,
