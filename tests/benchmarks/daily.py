@@ -95,8 +95,8 @@ class Forecasts(NamedTuple):
     es: pd.DataFrame
 
 
-def egarch(returns):
-    """Refit arch's EGARCH with a skewed t on the same windows, and filter between refits."""
+def garch(returns, **volatility):
+    """Refit one of arch's models with a skewed t on the same windows, and filter between refits."""
     from arch import arch_model
 
     calendar, tables = returns.dropna(how="all").index, [returns * np.nan for _ in range(3)]
@@ -106,7 +106,7 @@ def egarch(returns):
             n = (x.index < calendar[end]).sum()
             if n < 250 or n == len(x):
                 continue
-            model = arch_model(x.to_numpy(), vol="EGARCH", o=1, dist="skewt", rescale=False)
+            model = arch_model(x.to_numpy(), o=1, dist="skewt", rescale=False, **volatility)
             fit = model.fit(last_obs=n, disp="off", show_warning=False)
             sigma = np.sqrt(fit.forecast(start=n - 1).variance.to_numpy()[:-1, 0])
             law, shapes = model.distribution, fit.params.to_numpy()[-2:]
@@ -172,7 +172,7 @@ def walk_forward(returns):
 
     def rivals(x):
         past = {f"historical, {n}": historical(x, n) for n in (250, WINDOW)}
-        return {"EGARCH, skewed t": egarch(x), **past}
+        return {"EGARCH": garch(x, vol="EGARCH"), "TARCH": garch(x, power=1.0), **past}
 
     report(returns, {"fit_panel": ours, **rivals(returns)})
 
