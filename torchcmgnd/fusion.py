@@ -9,7 +9,7 @@ import math
 import threading
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import wraps
 from typing import Any, NamedTuple, TypeVar, cast
@@ -27,6 +27,7 @@ _TRACED_SIZES, _PROBED_SIZES = (131, 320, 67, 71), (2, 3, 2, 2)
 _OPTIONS = {
     "cpp_wrapper": True,  # the only wrapper that releases the GIL, so that threads can overlap
     "compile_threads": 1,  # leaves no pool of processes behind
+    "max_fusion_size": 256,  # so that all the sums of a pass share one loop
 }
 
 _COMPILER = threading.RLock()  # tracing sets flags for the whole process
@@ -205,7 +206,7 @@ class Fusion:
         self.failure: str | None = None
         self._kernels: dict[_Call, _Kernel | None] = {}
 
-    def entered(self) -> Any:
+    def entered(self) -> AbstractContextManager[None]:
         """Return a context in which this thread's `fusable` functions are fused."""
         return _entered(self)
 
@@ -248,8 +249,13 @@ def _entered(fusion: object) -> Iterator[None]:
         _THREAD.fusion = before
 
 
+def unfused() -> AbstractContextManager[None]:
+    """Return a context for passes that are too rare to repay kernels of their own."""
+    return _entered(None)
+
+
 def _eagerly(call: _Call, tensors: list[Tensor]) -> Any:
-    with _entered(None):
+    with unfused():
         return call.function(*_filled(call.arguments, tensors))
 
 

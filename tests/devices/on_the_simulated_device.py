@@ -10,6 +10,7 @@ import torch
 from tour import ONE, PAST, STOPS, Place, disagreements
 
 import torchcmgnd as tc
+from torchcmgnd.solver import newton
 
 PLACES = {
     "double": (nullcontext, Place("fake"), Place("cpu"), 1e-3),
@@ -25,10 +26,13 @@ def test_the_interface_agrees_with_the_cpu(precision, name):
         assert list(disagreements(name, there, here, tolerance)) == []
 
 
-def test_select_uploads_little_and_sums_in_a_fixed_order():
+def test_select_waits_and_uploads_little_and_sums_in_a_fixed_order(monkeypatch):
+    iterations, propose = [], newton._propose
+    monkeypatch.setattr(newton, "_propose", lambda *a: iterations.append(1) or propose(*a))
     with simulated_device.counting() as counts:
         tc.select(PAST, device="fake", progress=False)
     assert counts.uploads.total() <= 60, counts.uploads
+    assert len(iterations) <= counts.syncs.total() <= 2.5 * len(iterations), counts.syncs
     unordered = [
         (name, dtype)
         for name, dtype in counts.ops

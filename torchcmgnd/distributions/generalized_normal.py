@@ -13,7 +13,7 @@ from .special import upper_gamma
 
 def gnd_log_constant(nu: Tensor) -> Tensor:
     """Logarithm of the standard density at zero, ``nu / (2 * Gamma(1 / nu))``."""
-    return -torch.lgamma(1 + 1 / nu) - math.log(2)
+    return -torch.lgamma(nu.reciprocal() + 1) - math.log(2)
 
 
 class GeneralizedNormal(LocationScale):

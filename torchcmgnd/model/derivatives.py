@@ -8,7 +8,6 @@ Axes: P problems, R rows of the parameter table, K components, N observations, a
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -24,7 +23,7 @@ from .q_function import constant_term, data_term, e_step
 # Up to this far above a cusp in shape, the curvature in the location has no finite variance.
 _ROUGH_CURVATURE = 0.5
 _TINY = 1e-30  # stands in for zero under a division, in float32 too
-_MOST_FUSED_PRODUCTS = 12  # scores; for more, a matrix product is faster even unfused
+_MOST_FUSED_SCORES = 12  # with more, their products take too long to compile
 
 
 class Derivatives(NamedTuple):
@@ -42,10 +41,12 @@ class Derivatives(NamedTuple):
         return Derivatives(*map(torch.add, self, other))
 
     def through(self, jacobian: Tensor, exact: bool = True) -> "Derivatives":
-        """Pull back through a linear map (P, D, D); the excess only if it is ``exact``."""
+        """Pull back through a linear map ([P,] D, D); the excess only if it is ``exact``."""
+        jacobian = jacobian.expand_as(self.outer)
         gradient = (self.gradient[..., None] * jacobian).sum(-2)
-        excess = jacobian.mT @ self.excess @ jacobian if exact else self.excess
-        return Derivatives(self.value, gradient, jacobian.mT @ self.outer @ jacobian, excess)
+        excess = jacobian.mT.bmm(self.excess).bmm(jacobian) if exact else self.excess
+        outer = jacobian.mT.bmm(self.outer).bmm(jacobian)
+        return Derivatives(self.value, gradient, outer, excess)
 
 
 class Terms(NamedTuple):
@@ -88,34 +89,60 @@ class _Input(NamedTuple):
     bend: int  # its second derivative over its first
 
 
-def _data_free(
-    term: Callable[[Components], Tensor], table: ParameterTable, theta: Tensor, curved: bool
+def _differentiated(
+    value: Tensor, leaves: Sequence[Tensor], rows: Sequence[int], curved: Sequence[int] | None
 ) -> Terms:
-    """Differentiate a term of each component that is linear in all of theta but the shapes."""
-    leaf = theta.detach().transpose(0, 1).contiguous().requires_grad_()  # whole rows vectorise
-    value = term(table.components(leaf, axis=0))
-    (slope,) = grad(value, [leaf], again=curved)
+    """Differentiate each component's term in some rows of theta, and twice in the ``curved``."""
+    zero, inputs = torch.zeros_like(value), [leaves[row] for row in rows]
+    found = dict(zip(rows, grad(value, inputs, again=bool(curved)) if rows else (), strict=True))
+    slopes = [found.get(row, zero) for row in range(len(leaves))]
     curvature = None
-    if curved:
-        curvature = theta.new_zeros(len(theta), theta.shape[-1], len(table), len(table))
-        for row in table.free_shapes:
-            curvature[:, :, row] = grad(slope[row], [leaf])[0].movedim(0, -1)
-    return Terms(value.detach(), slope.detach().transpose(0, 1), curvature)
+    if curved is not None:
+        curvature = zero.new_zeros(*zero.shape, len(leaves), len(leaves))
+        for i in curved:
+            for j, entry in zip(curved, grad(slopes[i], [leaves[r] for r in curved]), strict=True):
+                curvature[:, :, i, j] = entry
+    return Terms(value.detach(), torch.stack([slope.detach() for slope in slopes], 1), curvature)
 
 
-def constant_terms(family: Family, table: ParameterTable, theta: Tensor, exact: bool) -> Terms:
-    """Differentiate Q's constant term, and twice if the Hessian is to be ``exact``."""
+class DataFree(NamedTuple):
+    """The terms that don't see the data. They are linear in all of theta but the shapes."""
 
-    def constant(own: Components) -> Tensor:
-        return constant_term(family, own.weight, own.scale, own.shapes)
+    constant: Terms  # of Q
+    cost: Terms | None  # the penalties, if they take anything
 
-    return _data_free(constant, table, theta, curved=exact)
+
+@fusable(theta="P")
+def _data_free(
+    family: Family, table: ParameterTable, penalties: Penalties, theta: Tensor, curved: bool
+) -> DataFree:
+    by_row = theta.detach().transpose(0, 1).contiguous()  # whole rows vectorise
+    leaves, shapes = [row.detach().requires_grad_() for row in by_row.unbind()], table.free_shapes
+    own = table.components_of_rows(leaves)
+    value = constant_term(family, own.weight, own.scale, own.shapes)
+    constant = _differentiated(value, leaves, (WEIGHT, SCALE, *shapes), shapes if curved else None)
+    cost = penalties.of_components(family, own)
+    # A penalty of zero is at its least, where it has no slope. Only a CPU can look for free.
+    can_look = theta.device.type == "cpu" and not fusing()
+    if not penalties.weight and (not penalties.shape or (can_look and not cost.any())):
+        return DataFree(constant, None)
+    rows = (WEIGHT, *shapes) if penalties.weight else shapes
+    return DataFree(constant, _differentiated(cost, leaves, rows, shapes))
+
+
+def data_free_terms(
+    family: Family, table: ParameterTable, penalties: Penalties, theta: Tensor, exact: bool
+) -> DataFree:
+    """Differentiate them. Q's constant term has its curvature if the Hessian is to be ``exact``."""
+    strengths = Penalties(penalties.shape, penalties.weight)
+    terms = _data_free(family, table, strengths, theta, exact or fusing())  # one kernel serves both
+    return terms if exact else terms._replace(constant=terms.constant._replace(curvature=None))
 
 
 def _inputs(table: ParameterTable, components: Components) -> list[_Input]:
     """List the location, the rate ``1 / scale`` and the free shapes."""
     _, loc, scale, shapes = components
-    rate, one = 1 / scale, torch.ones_like(loc)
+    rate, one = scale.reciprocal(), torch.ones_like(loc)
     inputs = [_Input(LOC, loc, one, bend=0), _Input(SCALE, rate, -rate, bend=-1)]
     for row in table.free_shapes:
         shape, positive = shapes[row - FIRST_SHAPE], table.rows[row].positive
@@ -123,27 +150,54 @@ def _inputs(table: ParameterTable, components: Components) -> list[_Input]:
     return [own._replace(leaf=own.leaf.detach().requires_grad_()) for own in inputs]
 
 
-def _scores(
-    constant: Terms, z: Tensor, inputs: Sequence[_Input], slopes: Sequence[Tensor]
-) -> Tensor:
-    """Each observation's score ``z_nk * d log(pi_k f_k(x_n)) / d theta``, as (P, R, K, N)."""
-    rows = [slope * z for slope in constant.slope[..., None].unbind(1)]
-    for own, slope in zip(inputs, slopes, strict=True):
-        rows[own.row].addcmul_(slope.detach(), own.jacobian)
-    return torch.stack(rows, 1)
+class _ScoreSums(NamedTuple):
+    gradient: Tensor  # (P, R, K)
+    outer: Tensor  # (P, D, D)
+    moments: Tensor | None  # (P, K, R, R) ``sum over n of w_n z_nk s_nk s_nk'``, of own scores
 
 
-def _products(left: Tensor, right: Tensor) -> Tensor:
-    """``sum over n of left_in right_jn``. The compiler can fuse a sum, but no matrix product."""
-    if fusing() and left.shape[-2] <= _MOST_FUSED_PRODUCTS:
-        return (left[..., None, :] * right[..., None, :, :]).sum(-1)
-    return left @ right.mT
+class _Scores(NamedTuple):
+    """The terms of each score, ``sqrt(w_n) z_nk * d log(pi_k f_k(x_n)) / d theta``.
+
+    With the root of its weight in it, a score needs no weighted copy for its outer product.
+    """
+
+    root: Tensor  # (P, 1, N) of the weights
+    z: Tensor  # (P, K, N)
+    weighted: Tensor  # (P, K, N) their product
+    constant: Tensor  # (P, R, K) the slope of Q's constant term
+    of_data: dict[int, tuple[Tensor, Tensor]]  # by row: the data term's slope, and a Jacobian
+
+    def by_matrix_products(self, exact: bool) -> _ScoreSums:
+        scores, moments = self.constant[..., None] * self.weighted[:, None], None
+        for row, factors in self.of_data.items():
+            scores[:, row].addcmul_(*factors)
+        if exact:
+            own = scores.transpose(1, 2)
+            moments = own @ (own / self.z[:, :, None].clamp_min(_TINY)).mT
+        flat = scores.flatten(1, 2)
+        gradient = self.root.bmm(flat.mT).view(self.constant.shape)
+        return _ScoreSums(gradient, flat.bmm(flat.mT), moments)
+
+    def entry_by_entry(self, exact: bool) -> _ScoreSums:
+        """The same as plain sums over (P, N), all of which the compiler takes in one loop."""
+        rows = [slope * self.weighted for slope in self.constant[..., None].unbind(1)]
+        for row, factors in self.of_data.items():
+            rows[row] = rows[row].addcmul(*factors)
+        flat, moments = [score for row in rows for score in row.unbind(1)], None
+        gradient = torch.stack([(score * self.root[:, 0]).sum(-1) for score in flat], -1)
+        if exact:
+            moments = _symmetric(rows, [row / self.z.clamp_min(_TINY) for row in rows])
+        return _ScoreSums(gradient.view(self.constant.shape), _symmetric(flat, flat), moments)
 
 
-def _second_moments(weighted: Tensor, scores: Tensor, z: Tensor) -> Tensor:
-    """``sum over n of w_n z_nk s_nk s_nk'`` for each component's own scores, as (P, K, R, R)."""
-    own = scores / z[:, None].clamp_min(_TINY)
-    return _products(weighted.transpose(1, 2), own.transpose(1, 2))
+def _symmetric(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
+    """Return the matrix of ``sum over n of left_in right_jn``, which is known to be symmetric."""
+    size = len(left)
+    lower = [(left[i] * right[j]).sum(-1) for i in range(size) for j in range(i + 1)]
+    index = torch.arange(size, device=left[0].device)
+    i, j = index.maximum(index[:, None]), index.minimum(index[:, None])
+    return torch.stack(lower, -1)[..., i * (i + 1) // 2 + j]
 
 
 def _hessian_of_q(
@@ -201,32 +255,29 @@ def observation_sums(
     shapes = [copies.get(row, t) for row, t in enumerate(components.shapes, FIRST_SHAPE)]
     data = data_term(family, x, copies[LOC], copies[SCALE], shapes, width)
     z, log_density = e_step(data.detach() + constant.value[..., None])
-    slopes = grad(data, list(copies.values()), z, again=exact)
+    root = w.clamp_min(0).sqrt()
+    weighted = z * root
+    slopes = grad(data, list(copies.values()), weighted, again=exact)
 
-    scores = _scores(constant, z, inputs, slopes)
-    weighted = scores * w[:, None]
-    gradient = weighted.sum(-1)
-    outer = _products(weighted.flatten(1, 2), scores.flatten(1, 2))
-    blocks = outer.new_zeros(p, 0)
-    if exact:
-        blocks = _second_moments(weighted, scores, z)
-        blocks = blocks + _hessian_of_q(constant, gradient, inputs, slopes, w.expand_as(z))
+    of_data = {own.row: (s.detach(), own.jacobian) for own, s in zip(inputs, slopes, strict=True)}
+    scores = _Scores(root, z, weighted, constant.slope, of_data)
+    fused = fusing() and len(table) * k <= _MOST_FUSED_SCORES
+    gradient, outer, blocks = (scores.entry_by_entry if fused else scores.by_matrix_products)(exact)
+    if blocks is None:
+        blocks = outer.new_zeros(p, 0)
+    else:
+        blocks = blocks + _hessian_of_q(constant, gradient, inputs, slopes, root.expand_as(z))
         blocks = _without_rough_curvature(blocks, family, components)
     return ObservationSums((w[:, 0] * log_density).sum(-1), gradient.flatten(1), outer, blocks)
 
 
-def penalised(
-    d: Derivatives, family: Family, table: ParameterTable, theta: Tensor, penalties: Penalties
-) -> Derivatives:
+def penalised(d: Derivatives, cost: Terms, penalties: Penalties) -> Derivatives:
     """Take the components' penalties from a log-likelihood, whose matrices are changed in place."""
-    if not penalties.shape and not penalties.weight:
-        return d
-    cost = _data_free(partial(penalties.of_components, family), table, theta, curved=True)
     assert cost.curvature is not None
     add_blocks(d.outer, cost.curvature)
     if penalties.weight:
         # The penalty curves a vanishing weight, whose scores are too small to do so.
-        weights = slice(theta.shape[-1])
+        weights = slice(cost.value.shape[-1])
         d.outer.diagonal(0, 1, 2)[:, weights] += penalties.weight
         d.excess.diagonal(0, 1, 2)[:, weights] -= penalties.weight
     return d._replace(
@@ -247,8 +298,8 @@ def on_the_simplex(d: Derivatives, theta: Tensor, free: Tensor | None) -> Deriva
         share, counts = share * free, counts * free
         share = share / share.sum(-1, keepdim=True).clamp_min(_TINY)
     expected = counts.sum(-1, keepdim=True) * share
-    d.gradient[:, weights] -= expected
-    d.excess.diagonal(0, 1, 2)[:, weights] += expected
+    d.gradient[:, weights].sub_(expected)
+    d.excess.diagonal(0, 1, 2)[:, weights].add_(expected)
     if free is None:
         return d
     projection = torch.diag_embed(torch.ones_like(d.gradient))

@@ -1,6 +1,7 @@
 """The built-in families, and the checks on a user's own."""
 
 import inspect
+import math
 from collections.abc import Iterable, Mapping
 
 import torch
@@ -49,7 +50,8 @@ class GND(Family):
         return gnd_log_constant(nu)
 
     def penalty(self, nu: Tensor) -> Tensor:
-        return 0.5 * (torch.log(nu / 2).relu() / _PENALTY_WIDTH) ** 2
+        excess = (nu.log() - math.log(2)).relu()
+        return excess * excess * (0.5 / _PENALTY_WIDTH**2)
 
     def shape_step(self, nu: Tensor) -> Tensor:
         return torch.exp(-nu)

@@ -6,6 +6,7 @@ array with the logarithm of every positive row.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -128,7 +129,11 @@ class ParameterTable:
 
     def components(self, theta: Tensor, axis: int = -2) -> Components:
         """Map theta, with its rows on ``axis``, to parameters by name."""
-        pairs = zip(self.rows, theta.unbind(axis), strict=True)
+        return self.components_of_rows(theta.unbind(axis))
+
+    def components_of_rows(self, theta: Sequence[Tensor]) -> Components:
+        """The same, for rows that are kept apart."""
+        pairs = zip(self.rows, theta, strict=True)
         weight, loc, scale, *shapes = (t.exp() if row.positive else t for row, t in pairs)
         return Components(weight, loc, scale, tuple(shapes))
 

@@ -47,7 +47,7 @@ def log_joint(family: Family, parameters: Tensor, x: Tensor, width: Tensor | Non
     """``log(pi_k * f_k(x_n))``, of shape (problems, K, N)."""
     weight, loc, scale, shapes = unstack(parameters[..., None], axis=-3)
     width = None if width is None else width[..., None, :]
-    data = data_term(family, x[..., None, :], loc, 1 / scale, shapes, width)
+    data = data_term(family, x[..., None, :], loc, scale.reciprocal(), shapes, width)
     return data + constant_term(family, weight, scale, shapes)
 
 
@@ -59,7 +59,10 @@ def e_step(joint: Tensor) -> tuple[Tensor, Tensor]:
 
 def log_density(family: Family, parameters: Tensor, x: Tensor, width: Tensor | None) -> Tensor:
     """The mixture's log-density at each observation."""
-    _, density = e_step(log_joint(family, parameters, x, width))
+    joint = log_joint(family, parameters, x, width)
+    if joint.shape[-2] == 2:  # one exponential then serves both components
+        return torch.logaddexp(*joint.unbind(-2))
+    _, density = e_step(joint)
     return density
 
 

@@ -25,6 +25,7 @@ _Result = TypeVar("_Result")
 # Every chunk pays for the same Python, however few its series. These bytes of working memory are
 # about the work that this overhead equals, and the work beyond which it no longer matters.
 _OVERHEAD, _LARGE = 24 * 2**20, 160 * 2**20
+_LARGER_IF_FUSED = 2  # fused work is quicker, and the Python around it is not
 _TASKS = 16  # an executor gets about this many chunks at least, to keep its workers busy
 _FEWEST_FOR_A_CORE, _FEWEST_FOR_A_GPU = 4, 256  # series; a GPU is idle on fewer
 
@@ -50,8 +51,9 @@ def _most_series(count: int, footprint: float, runtime: Runtime) -> int:
         room = min(room, _LARGE) if on_cpu else room
     elif on_cpu:
         # The square root balances overhead against idle cores. A power of two shares out evenly.
-        n_chunks = 2 ** round(math.log2(max(1, count * footprint / _OVERHEAD)) / 2)
-        most, room = math.ceil(count / n_chunks), min(room // 2, _LARGE)
+        larger = _LARGER_IF_FUSED if runtime.compile else 1
+        n_chunks = 2 ** round(math.log2(max(1, count * footprint / _OVERHEAD / larger**2)) / 2)
+        most, room = math.ceil(count / n_chunks), min(room // 2, larger * _LARGE)
     else:
         most = count
     return max(1, min(most, int(room / footprint)))
@@ -97,6 +99,7 @@ class _Outcome(NamedTuple):
 
 def _perform(task: _Task, fusion: Fusion | None = None) -> _Outcome:
     fusion = fusion or Fusion()
+    threads.keep_freed_memory()
     with ExitStack() as stack:
         if not task.shares_threads:
             stack.enter_context(threads.alone())

@@ -12,10 +12,12 @@ from contextlib import contextmanager, suppress
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 
 _Result = TypeVar("_Result")
 _PATIENCE = 0.25  # seconds; Windows delivers Ctrl-C only between waits
+_LARGEST_BLOCK = 31 * 2**20  # bytes; glibc takes no notice of one above 32 MiB
 _SETTING = threading.Lock()
 
 
@@ -53,6 +55,14 @@ def alone() -> Iterator[None]:
         yield
     finally:
         _set_own(before)
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each tile's memory to the system, only to fault it in again.
+
+    It keeps up to twice the largest block that was ever freed. This one is never touched.
+    """
+    np.empty(_LARGEST_BLOCK, np.uint8)
 
 
 def _interrupt(threads: Sequence[threading.Thread]) -> None:

@@ -54,7 +54,7 @@ class _Mixtures(Surface):
         return self.problems.take(slot).at(self._theta(point))
 
     def derivatives(self, point: Tensor, slot: Tensor, exact: bool) -> Derivatives:
-        problems, rows = self._at(point, slot), self.rows[slot]
+        problems, rows = self._at(point, slot), self.rows.index_select(0, slot)
         in_theta = self.objective.derivatives(problems, self.points, rows, exact=exact)
         return in_theta.through(self.reads.index_select(0, slot), exact)
 
@@ -63,7 +63,8 @@ class _Mixtures(Surface):
 
     def move(self, point: Tensor, step: Tensor, slot: Tensor) -> Tensor:
         step = self._theta((self.reads.index_select(0, slot) * step[:, None]).sum(-1))
-        return self.space.move(self._theta(point), step, self.problems.model[slot]).flatten(1)
+        model = self.problems.model.index_select(0, slot)
+        return self.space.move(self._theta(point), step, model).flatten(1)
 
     def collapsed(self, point: Tensor, slot: Tensor) -> Tensor:
         return self.objective.assess(self._at(point, slot), self.points, self.rows[slot]).collapsed
@@ -99,6 +100,7 @@ def ascend(
         damping=climb.damping,
         excess=excess,
         guarded=climb.guarded,
+        judged=climb.max_steps is None,  # a brief climb only leads to another
     )
     ended = problems._replace(
         theta=summit.point.view_as(problems.theta),

@@ -11,7 +11,7 @@ from . import tuning
 from .ascent import Ascent
 from .linear import solve
 from .newton import LIGHT_DAMPING
-from .objective import Objective
+from .objective import Objective, tile_size
 from .points import Points, bin_edges, floored, summarize
 from .problems import Problems
 
@@ -51,9 +51,12 @@ def close_up(objective: Objective, problems: Problems, data: Points) -> Points:
     pairs = torch.arange(2 - exact, exact + 1, 2, device=device).expand(len(size), -1)
     offsets = torch.cat([-graded, pairs, graded], -1)
     parts = []
-    for run, _ in objective.tiles(data, problems.series):
-        series, own = problems.series[run], data.take(problems.series[run])
-        centre = torch.searchsorted(own.x, problems.theta[run, LOC].to(own.x).contiguous())
+    height = max(1, tile_size(device) // data.x.shape[1])
+    for series, loc in zip(
+        *(t.split(height) for t in (problems.series, problems.theta[:, LOC])), strict=True
+    ):
+        own = data.take(series)
+        centre = torch.searchsorted(own.x, loc.to(own.x).contiguous())
         local = (centre[..., None] + offsets[series, None]).flatten(1)
         parts.append(summarize(own, torch.cat([edges[series], local], -1)))
     return Points(*(torch.cat(t) for t in zip(*parts, strict=True)))  # type: ignore[arg-type]

@@ -6,6 +6,7 @@ gradient. Damping in the manner of Levenberg and Marquardt plays the part of a t
 """
 
 import itertools
+import math
 from typing import NamedTuple
 
 import torch
@@ -88,14 +89,14 @@ def _propose(surface: Surface, point: Tensor, at: Derivatives, damping: Tensor) 
     information, reach = at.outer.diagonal(0, 1, 2), surface.reach(point)
     on_bound = torch.where(at.gradient > 0, point >= surface.upper, point <= surface.lower)
     held = on_bound | ~(information > 0)
-    ridge = damping[:, None] * information + _LEAST_RIDGE / reach**2
+    ridge = damping[:, None] * information + reach.square().reciprocal() * _LEAST_RIDGE
     moving = (~held).to(point.dtype)
     mask = moving[:, None] * moving[..., None]
     safe = torch.diag_embed(ridge + held).addcmul_(at.outer, mask)
     step, indefinite = solve(safe.addcmul(at.excess, mask), safe, at.gradient * moving)
     slope = (at.gradient * step).sum(-1)
     curvature = slope - (ridge * step * step).sum(-1)
-    shrink = 1 / (step.abs() / reach).amax(-1).clamp_min(1)
+    shrink = (step.abs() / reach).amax(-1).clamp_min(1).reciprocal()
     return _Proposal(step * shrink[:, None], shrink * (slope - shrink * curvature / 2), indefinite)
 
 
@@ -108,10 +109,10 @@ def _secant(old: Derivatives, new: Derivatives, proposal: _Proposal) -> Tensor:
     scale = torch.where(information > 0, information, 1.0)
     along = (miss * step).sum(-1)
     sizes = (miss * miss / scale).sum(-1) * (step * step * scale).sum(-1)
-    factor = torch.where(along * along > _LEAST_SECANT_COSINE**2 * sizes, 1 / along, 0.0)
+    factor = torch.where(along * along > _LEAST_SECANT_COSINE**2 * sizes, along.reciprocal(), 0.0)
     excess = old.excess.addcmul((miss * factor[:, None])[..., None], miss[:, None])
     # An excess that made the matrix indefinite fades, so that it can't block every later step.
-    fading = 1 - 0.5 * proposal.indefinite[:, None, None].to(step.dtype)
+    fading = torch.ones_like(along).masked_fill_(proposal.indefinite, 0.5).view(-1, 1, 1)
     return excess.nan_to_num_(0.0, 0.0, 0.0).mul_(fading)
 
 
@@ -146,6 +147,7 @@ def maximize(
     damping: float = LIGHT_DAMPING,
     excess: Tensor | None = None,
     guarded: bool = False,
+    judged: bool = True,
 ) -> Summit:
     """Climb until the gain that a step promises is below ``tol``, or a component collapses.
 
@@ -161,6 +163,8 @@ def maximize(
         Stands in for the first exact Hessian.
     guarded : bool
         Refuse steps into a collapse, and give up at the brink.
+    judged : bool
+        Test where each problem stopped. If not, none counts as converged.
     """
     slot, point = torch.arange(len(start), device=start.device), start
     exact = surface.has_hessian and excess is None
@@ -179,29 +183,30 @@ def maximize(
         if damping > LIGHT_DAMPING and iteration < _WARM_UP_STEPS:
             done = torch.zeros_like(done)
 
-        # A finished problem takes its last, tiny step unchecked, which squares its error.
-        end_point.index_copy_(0, slot, torch.where(done[:, None], trial, point))
-        for result, part in zip((stopped, *end), (done, *at), strict=True):
-            result.index_copy_(0, slot, part)
-        n_steps.index_fill_(0, slot, iteration)
-
         refresh = (iteration + 1) % _STEPS_TO_EXACT_HESSIAN == 0
-        running = ~done & at.value.isfinite() & (allowed[slot] > iteration)
+        running = ~done & (at.value.abs() < math.inf) & (allowed > iteration)
         if guarded:
             running &= refusals[slot] < _REFUSALS_AT_THE_BRINK
         elif refresh:
             running &= ~surface.collapsed(point, slot)
         keep = running.nonzero()[:, 0]
-        if len(keep) == 0:
-            break
-        if len(keep) < len(slot):
-            at, proposal = at.take(keep), _Proposal(*(t[keep] for t in proposal))
-            slot, point, trial, dampings = (t[keep] for t in (slot, point, trial, dampings))
+        if len(keep) < len(slot) or len(keep) == 0:
+            # A finished problem takes its last, tiny step unchecked, which squares its error.
+            end_point.index_copy_(0, slot, torch.where(done[:, None], trial, point))
+            for result, part in zip((stopped, *end), (done, *at), strict=True):
+                result.index_copy_(0, slot, part)
+            n_steps.index_fill_(0, slot, iteration)
+            if len(keep) == 0:
+                break
+            at, proposal = at.take(keep), _Proposal(*(t.index_select(0, keep) for t in proposal))
+            slot, point, trial, dampings, allowed = (
+                t.index_select(0, keep) for t in (slot, point, trial, dampings, allowed)
+            )
 
         exact = refresh and surface.has_hessian
         new = surface.derivatives(trial, slot, exact)
         gain = new.value - at.value
-        accepted = (gain > 0) & new.outer.sum((1, 2)).isfinite()
+        accepted = (gain > 0) & (new.outer.sum((1, 2)).abs() < math.inf)
         if guarded:
             collapses = accepted & surface.collapsed(trial, slot)
             refusals.index_add_(0, slot, collapses.long())
@@ -217,5 +222,5 @@ def maximize(
         )
         surface.record(point, slot, accepted)
 
-    converged = stopped & _is_optimum(surface, end_point, end, tol)
+    converged = stopped & (judged and _is_optimum(surface, end_point, end, tol))
     return Summit(end_point, end, converged, (refusals > 0) & ~converged, n_steps)

@@ -1,7 +1,7 @@
 """The penalised log-likelihood that each problem maximises, evaluated tile by tile."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -89,8 +89,12 @@ def _piece(points: Points, rows: Tensor, columns: slice) -> Points:
     """Take a tile. Observations pose as a summary if that saves compiling a second kernel."""
     piece = points.take(rows, columns)
     if fusing() and piece.width is None:
-        return piece._replace(width=exact_width(piece.x), distinct=torch.ones_like(piece.x))
+        return piece._replace(width=exact_width(piece.x))
     return piece
+
+
+def _joined(runs: Sequence[Tensor]) -> Tensor:
+    return torch.cat(list(runs)) if len(runs) > 1 else runs[0]
 
 
 def _or_worst(value: Tensor) -> Tensor:
@@ -170,14 +174,16 @@ class Objective:
     ) -> Derivatives:
         """Differentiate in all of theta. The excess means something only if it is ``exact``."""
         family, table, theta = self.family, self.table, problems.theta
-        constant = derivatives.constant_terms(family, table, theta, exact)
+        constant, cost = derivatives.data_free_terms(family, table, self.penalties, theta, exact)
+        points = points._replace(distinct=None)  # not needed, so not copied into the tiles
         runs = []
         for run, pieces in self.tiles(points, problems.series if rows is None else rows):
             own = family, table, theta[run], constant.take(run)
             sums = (derivatives.observation_sums(*own, p.x, p.w, p.width) for p in pieces)
             runs.append(reduce(ObservationSums.plus, sums))
-        total = ObservationSums(*map(torch.cat, zip(*runs, strict=True))).derivatives()
-        total = derivatives.penalised(total, family, table, theta, self.penalties)
+        total = ObservationSums(*map(_joined, zip(*runs, strict=True))).derivatives()
+        if cost is not None:
+            total = derivatives.penalised(total, cost, self.penalties)
         total = derivatives.on_the_simplex(total, theta, self.space.free_weights(problems.model))
         if self.penalties.log_prior is None:
             return total
@@ -188,6 +194,7 @@ class Objective:
     ) -> Tensor:
         """Evaluate C trials for each problem: ``trials`` is (P, C, R, K), and the result (P, C)."""
         parameters, rows = self.table.to_parameters(trials), series if rows is None else rows
+        points = points._replace(distinct=None)
         totals = [
             reduce(torch.add, (_log_likelihoods(self.family, parameters[run], p) for p in pieces))
             for run, pieces in self.tiles(points, rows, trials.shape[1])
@@ -197,6 +204,8 @@ class Objective:
     def assess(self, problems: Problems, points: Points, rows: Tensor | None = None) -> Assessment:
         """Evaluate each problem, and count the distinct observations in each component's core."""
         theta, parameters = problems.theta, self.table.to_parameters(problems.theta)
+        if fusing() and points.distinct is None:  # see `_piece`
+            points = points._replace(distinct=points.x.new_ones(()).expand_as(points.x))
         runs = []
         for run, pieces in self.tiles(points, problems.series if rows is None else rows):
             own = self.family, theta[run], parameters[run]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..fusion import unfused
 from ..model.parameters import LOC, SCALE, WEIGHT
 from ..model.q_function import log_density
 from . import tuning
@@ -134,7 +135,9 @@ def rearranged(
         if len(index) == 0:
             break
         current, standing = current.take(index), standing.take(index)
-        starts = _with_one_more(*_with_one_fewer(objective, current, summary, max_iter), summary)
+        with unfused():
+            fewer = _with_one_fewer(objective, current, summary, max_iter)
+        starts = _with_one_more(*fewer, summary)
         starts = starts.view(current.size, -1, *space.shape)
         trials = []
         for model in current.model.unique().tolist():
