@@ -1,14 +1,25 @@
-"""Speed, likelihood and memory, beside the peers: python tests/benchmarks/speed.py [PRICES]"""
+"""Speed, likelihood and memory on a CPU: python tests/benchmarks/speed.py [PRICES] [--baseline DIR]
 
+With a baseline, which is another checkout of the library, each time comes with its ratio to that.
+"""
+
+import argparse
+import math
+import os
+import platform
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
+import time
+import warnings
+from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import torch
-from measure import DEVICE, SHARED, columns, race, start
+from checkout import Checkout
+from measure import SHARED, columns, race
 from scipy import optimize, special
 from sklearn.mixture import GaussianMixture
 
@@ -17,8 +28,124 @@ from torchcmgnd.dynamics import ScoreDriven
 from torchcmgnd.example import simulated_prices
 from torchcmgnd.model.relabelling import PAPER_CODES
 
-OURS = {"device": DEVICE, "progress": False}
-PLAIN = {"nu_penalty": 0, "ties": "none", **OURS}
+PLAIN = {"nu_penalty": 0, "ties": "none"}
+DAYS, CLOSE = 3800, 0.1  # and the gap in log-likelihood within which an optimum is reached
+KEYS = ["series", "constraints"]
+
+
+def simulated(count, days=DAYS):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tc.DataWarning)
+        return tc.log_returns(simulated_prices(count, days))
+
+
+def in_turn(contenders, repeats):
+    """Run the contenders in turn, and return each one's `Timing` of median length."""
+    rounds = [{name: run() for name, run in contenders.items()} for _ in range(repeats)]
+    by_name = {
+        name: sorted((r[name] for r in rounds), key=lambda t: t.seconds) for name in rounds[0]
+    }
+    return {name: own[(len(own) - 1) // 2] for name, own in by_name.items()}
+
+
+def report(title, timings):
+    """Print each time, its ratio to the baseline's, and the share of fits that reach the best."""
+    likelihoods = pd.DataFrame(
+        {name: own.table.set_index(KEYS)["log_likelihood"] for name, own in timings.items()}
+    )
+    reached = likelihoods.gt(likelihoods.max(axis=1) - CLOSE, axis=0).mean()
+    for name, own in timings.items():
+        line = f"{title}, {name}: {own.seconds:.3g} s"
+        if "baseline" in timings and name != "baseline":
+            line += (
+                f", {timings['baseline'].seconds / own.seconds:.2f} times as fast as the baseline"
+            )
+        if len(timings) > 1:
+            line += f"; {reached[name]:.1%} within {CLOSE} of the best of these"
+        print(line, flush=True)
+
+
+def reference_shares(table):
+    """Describe plain fits beside the R package's and the best known."""
+    path = SHARED / "reference/sx5e_cmgnd.csv"
+    table = table.merge(pd.read_csv(path), on=[*KEYS, "n_obs"]) if path.exists() else table[:0]
+    if table.empty:
+        return "there are no reference likelihoods for these series"
+    of_r, of_best = (
+        (table["log_likelihood"] > table[column] - margin).mean()
+        for column, margin in (("r_log_likelihood", 0.05), ("best_known", CLOSE))
+    )
+    return f"of {len(table)} fits {of_r:.1%} reach R's likelihood and {of_best:.1%} the best known"
+
+
+def gmm_gpu_seconds(returns):
+    """Time gmm-gpu's one normal mixture, which needs series of one length."""
+    try:
+        from gmm_gpu.gmm import GMM
+    except ImportError:
+        print("gmm-gpu is left out: pip install --no-deps gmm-gpu")
+        return None
+    cube = torch.tensor(returns.dropna().to_numpy().T[..., None], dtype=torch.float32)
+    model = partial(GMM, 2, device="cpu", tol=1e-6, max_iter=1000, random_seed=0)
+    model().fit(cube[:2])
+    return race({"": lambda: model().fit(cube)}, repeats=0)[0][""]
+
+
+def panel(returns, checkouts, count=400):
+    """`select` on a large panel, eagerly and compiled; and the same two paths on real prices."""
+    x, title, ours = simulated(count), f"select {count} x {DAYS}", checkouts["default"]
+    with tempfile.TemporaryDirectory() as cache:
+        with Checkout(TORCHINDUCTOR_CACHE_DIR=cache, TMPDIR=cache) as fresh:
+            cold = fresh.run("select", x, compile=True).seconds
+        with Checkout(TORCHINDUCTOR_CACHE_DIR=cache, TMPDIR=cache) as fused:
+            cached = fused.run("select", x, compile=True).seconds
+            contenders = {name: partial(own.run, "select") for name, own in checkouts.items()}
+            contenders["compiled"] = partial(fused.run, "select", compile=True)
+            timings = in_turn({name: partial(run, x) for name, run in contenders.items()}, 3)
+            report(title, timings | {"one thread": ours.run("select", x, threads=1)})
+            stocks = {name: partial(run, returns) for name, run in contenders.items()}
+            report(f"select on the {returns.shape[1]} stocks", in_turn(stocks, 3))
+            for name, run in stocks.items():
+                print(f"plain likelihood, {name}: {reference_shares(run(**PLAIN).table)}")
+    eager, warm = timings["default"].seconds, timings["compiled"].seconds
+    for name, first in (("cold", cold), ("cached", cached)):
+        pays = (
+            math.ceil(count * (first - warm) / (eager - warm)) if eager > warm else "no number of"
+        )
+        print(f"compiling, {name}: {first - warm:.0f} s, which pays from {pays} series")
+    if (peer := gmm_gpu_seconds(x)) is not None:
+        shares = f"default takes {eager / peer:.2f} of that, and compiled {warm / peer:.2f}"
+        print(f"gmm-gpu {count} x {DAYS}, one model: {peer:.3g} s; {shares}")
+
+
+def one_stock(returns, checkouts):
+    """The first five stocks, each on its own. Times are the means of their medians."""
+    calls = {"seven models": ("select", ()), "CCU": ("fit", (2, "CCU")), "UUU": ("fit", (2, "UUU"))}
+    for title, (function, args) in calls.items():
+        each = [
+            in_turn({n: partial(own.run, function, x, *args) for n, own in checkouts.items()}, 3)
+            for x in (column.dropna() for _, column in returns.iloc[:, :5].items())
+        ]
+        together = {
+            name: each[0][name]._replace(
+                seconds=np.mean([one[name].seconds for one in each]),
+                table=pd.concat(one[name].table for one in each),
+            )
+            for name in checkouts
+        }
+        report(f"one stock, {title}", together)
+    fit = tc.fit(returns.iloc[:, 0], 2, "CCU")
+    seconds, _ = race({"": partial(fit.standard_errors, "bootstrap", progress=False)}, repeats=0)
+    print(f"one stock, 500 bootstrap replicates of CCU: {seconds['']:.3g} s")
+
+
+def ecm(returns, checkouts):
+    x = returns.iloc[:, 0].dropna()
+    timings = {n: own.run("fit", x, 2, "CCU", method="ecm") for n, own in checkouts.items()}
+    report("ecm, one stock, CCU", timings)
+    for name, own in timings.items():
+        sweeps, likelihood = own.table.loc[0, ["n_iter", "log_likelihood"]]
+        print(f"  {name}: the winning start takes {sweeps} sweeps to {likelihood:.6f}")
 
 
 def scikit_learn(x):
@@ -49,164 +176,94 @@ def scipy_optimize(x, code):
         return -optimize.minimize(loss, start, method="L-BFGS-B", bounds=bounds).fun
 
 
-def peers(returns):
-    series = columns(returns)
-    contenders = {
-        "select": lambda: tc.select(returns, **OURS).table,
-        "select, plain": lambda: tc.select(returns, **PLAIN).table,
-        "scikit-learn": lambda: sum(map(scikit_learn, series)),
-    }
-    # gmm-gpu takes series of one length, so it gets the long ones, cut to the shortest of them.
-    long = [x for x in series if len(x) > 0.9 * max(map(len, series))]
-    cube = torch.tensor(np.array([x[: min(map(len, long))] for x in long]), dtype=torch.float32)[
-        ..., None
-    ]
-    try:
-        from gmm_gpu.gmm import GMM
-
-        contenders["gmm-gpu"] = lambda: GMM(
-            2, device=DEVICE, tol=1e-6, max_iter=1000, random_seed=0
-        ).fit(cube.to(DEVICE))
-    except ImportError:
-        print("gmm-gpu is left out: pip install --no-deps gmm-gpu")
-    seconds, results = race(contenders)
-    print(pd.Series(seconds, name="seconds").round(3).to_string())
-    for name in ("select", "select, plain"):
-        best = results[name].groupby("series")["log_likelihood"].max().sum()
-        print(
-            f"{name}: {seconds['scikit-learn'] / seconds[name]:.1f} times as fast as scikit-learn,"
-        )
-        print(f"  {(best - results['scikit-learn']) / len(series):+.1f} in log-likelihood a series")
-        if "gmm-gpu" in seconds:
-            ratio = seconds["gmm-gpu"] / len(long) / (seconds[name] / len(series) / 7)
-            print(f"  per model and series {ratio:.1f} times as fast as gmm-gpu")
-
-
-def slow_peers(returns):
-    few = returns.iloc[:, :3]
-
-    def ours(**keywords):
-        table = tc.select(few, **PLAIN, **keywords).table.set_index(["series", "constraints"])
-        return table["log_likelihood"].loc[[(s, c) for s in few for c in PAPER_CODES]].to_numpy()
-
-    contenders = {
-        "accelerated": ours,
-        "scipy.optimize": lambda: np.array(
-            [scipy_optimize(x, c) for x in columns(few) for c in PAPER_CODES]
-        ),
-        "ecm": lambda: ours(method="ecm"),
-    }
-    ours()
-    seconds, results = race(contenders, repeats=0)
-    best = np.max(list(results.values()), axis=0)
-    for name, own in results.items():
-        ratio, reached = seconds[name] / seconds["accelerated"], np.mean(own > best - 0.1)
-        print(
-            f"{name}, {len(own)} fits: {seconds[name]:.2f} s ({ratio:.0f} x); "
-            f"{reached:.0%} within 0.1 of the best"
-        )
-
-
-def likelihoods(returns):
-    table = tc.select(returns, **PLAIN).table
-    single = tc.select(returns, **PLAIN, dtype=torch.float32).table
-    wide, narrow = (
-        t.pivot(index="series", columns="constraints", values="log_likelihood")
-        for t in (table, single)
-    )
-    close = (wide - narrow).abs() < 0.1
-    print(f"float32 within 0.1 of float64: {close.to_numpy().mean():.1%} of fits; by model")
-    print("  " + ", ".join(f"{code} {share:.0%}" for code, share in close.mean().items()))
-    nested = [
-        (a, b)
-        for a in wide
-        for b in wide
-        if a != b and all(x == "U" or y == "C" for x, y in zip(a, b, strict=True))
-    ]
+def peers(returns, checkouts):
+    """scikit-learn on ten stocks, and scipy.optimize on three."""
+    ten, few, ours = returns.iloc[:, :10], returns.iloc[:, :3], checkouts["default"]
+    seconds, results = race({"": lambda: list(map(scikit_learn, columns(ten)))}, repeats=0)
+    own = ours.run("select", ten)
+    gain = own.table.groupby("series")["log_likelihood"].max().mean() - np.mean(results[""])
     print(
-        f"worst shortfall from a nested model: "
-        f"{max((wide[b] - wide[a]).max() for a, b in nested):.4f}"
+        f"scikit-learn, {ten.shape[1]} stocks, one model: {seconds['']:.3g} s, against "
+        f"{own.seconds:.3g} s for our seven, whose best is {gain:+.1f} in log-likelihood a stock"
     )
-    print(f"statuses: {table['status'].value_counts().to_dict()}")
-    path = SHARED / "reference/sx5e_cmgnd.csv"
-    table = (
-        table.merge(pd.read_csv(path), on=["series", "constraints", "n_obs"])
-        if path.exists()
-        else table[:0]
+    began = time.perf_counter()
+    rows = [
+        (name, code, scipy_optimize(x, code))
+        for name, x in zip(few, columns(few), strict=True)
+        for code in PAPER_CODES
+    ]
+    seconds, own = time.perf_counter() - began, ours.run("select", few, **PLAIN)
+    theirs = own._replace(
+        seconds=seconds, table=pd.DataFrame(rows, columns=[*KEYS, "log_likelihood"])
     )
-    if table.empty:
-        print("there are no reference likelihoods for these series")
-        return
-    for column, margin in (("r_log_likelihood", 0.05), ("best_known", 0.1)):
-        print(
-            f"reach {column} less {margin}: "
-            f"{(table['log_likelihood'] > table[column] - margin).mean():.1%} of {len(table)}"
-        )
+    report(f"{few.shape[1]} stocks, plain", {"default": own, "scipy.optimize": theirs})
 
 
-def one_series(returns):
-    x = columns(returns)[0]
-    fit = tc.fit(x, 2, "CCU", **OURS)
-    contenders = {
-        "scikit-learn": lambda: scikit_learn(x),
-        "CCU": lambda: tc.fit(x, 2, "CCU", **OURS),
-        "UUU": lambda: tc.fit(x, 2, "UUU", **OURS),
-        "seven models": lambda: tc.select(x, **OURS),
-        "500 bootstrap replicates": lambda: fit.standard_errors("bootstrap", progress=False),
-    }
-    seconds = race(contenders)[0]
-    for name, own in seconds.items():
-        print(f"{name}: {own:.3f} s, or {own / seconds['scikit-learn']:.2f} of scikit-learn's fits")
+def precision(returns, _):
+    """How float32 and nested models compare; there is no timing here."""
+    tables = [tc.select(returns, **PLAIN, dtype=d, progress=False).table for d in (None, "float32")]
+    wide, narrow = (
+        t.pivot(index="series", columns="constraints", values="log_likelihood") for t in tables
+    )
+    print(
+        f"float32 within {CLOSE} of float64: {((wide - narrow).abs() < CLOSE).mean(axis=None):.1%}"
+    )
+    shortfalls = [
+        (wide[inner] - wide[outer]).max()
+        for outer in wide
+        for inner in wide
+        if all(x == "U" or y == "C" for x, y in zip(outer, inner, strict=True))
+    ]
+    print(f"worst shortfall from a nested model: {max(shortfalls):.4f}")
+    print(f"statuses: {tables[0]['status'].value_counts().to_dict()}")
+    print(reference_shares(tables[0]))
 
 
-def growth(_):
-    sizes = [(50, 3800), (500, 3800), (50, 38000)]
-    panels = {size: tc.log_returns(simulated_prices(*size)) for size in sizes}
-    seconds = race({size: lambda p=p: tc.select(p, **OURS) for size, p in panels.items()}, 3)[0]
-    for size, own in seconds.items():
-        print(f"{size[0]} series of {size[1]} days: {own:.2f} s ({own / seconds[sizes[0]]:.1f} x)")
+def memory(*_):
+    """Each size in a fresh process."""
+    rng = np.random.default_rng(0)
+    jobs = [("select", rng.standard_t(4, shape), ()) for shape in ((DAYS, 5000), (1_000_000, 1))]
+    model = ScoreDriven([0.8, 0.2], 0.0, 1.4, [1.8, 1.0], alpha=0.04, beta=0.97, leverage=0.04)
+    days = model.simulate(2000, 500).T.reshape(-1, 1).numpy()
+    jobs += [("fit_dynamic", days[:length], (2, "CCU")) for length in (100_000, 1_000_000)]
+    for function, x, args in jobs:
+        with Checkout() as fresh:
+            own = fresh.run(function, x, *args)
+        size = f"{x.shape[1]} x {len(x)}"
+        print(f"{function} {size}: {own.seconds:.3g} s, {own.peak_bytes / 1e9:.2f} GB", flush=True)
 
 
-def python(code):
-    return subprocess.check_output([sys.executable, "-W", "ignore", "-c", code], text=True).strip()
-
-
-def memory(_):
-    """Peak resident memory of a whole process, imports and data included (Linux)."""
-    jobs = [("select", (3800, 5000)), ("select", (1_000_000,))]
-    jobs += [("fit_dynamic", (n,)) for n in (10_000, 100_000, 1_000_000)]
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "x.npy"
-        for call, shape in jobs:
-            if call == "select":
-                x = np.random.default_rng(0).standard_t(4, shape)
-            else:
-                model = ScoreDriven(
-                    [0.8, 0.2], 0.0, 1.4, [1.8, 1.0], alpha=0.04, beta=0.97, leverage=0.04
-                )
-                x = model.simulate(2000, shape[0] // 2000).T.flatten().numpy()
-            np.save(path, x)
-            code = f"""
-import re, time, numpy, torchcmgnd as tc
-x, began = numpy.load({str(path)!r}), time.perf_counter()
-tc.{call}(x, 2, {"CCU" if call == "fit_dynamic" else None!r}, **{OURS}).to_frame()
-peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-print(f"{{time.perf_counter() - began:.1f}} s, {{peak * 1024 / 1e9:.2f}} GB")"""
-            print(f"{call} on {shape}: {python(code)}")
-
-
-def importing(_):
+def importing(*_):
     names = "torch, pandas", "torchcmgnd"
-    for name, own in race({n: lambda n=n: python(f"import {n}") for n in names})[0].items():
+    runs = {n: partial(subprocess.check_call, [sys.executable, "-c", f"import {n}"]) for n in names}
+    for name, own in race(runs, repeats=1)[0].items():
         print(f"import {name}: {own:.2f} s")
 
 
+def main():
+    sections = {f.__name__: f for f in (panel, one_stock, ecm, peers, precision, memory, importing)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("prices", nargs="?", help="any price file; without one, a simulated panel")
+    parser.add_argument("--baseline", metavar="DIR", help="a checkout to compare with")
+    parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", tc.FitWarning)
+    returns = tc.log_returns(tc.read_prices(args.prices)) if args.prices else simulated(41)
+    threads = (
+        f"{os.cpu_count()} cores, torch {torch.__version__} on {torch.get_num_threads()} threads"
+    )
+    print(f"{platform.machine()}, {threads}; {args.prices or 'simulated prices'}")
+    with ExitStack() as stack:
+        checkouts = (
+            {"baseline": stack.enter_context(Checkout(args.baseline))} if args.baseline else {}
+        )
+        checkouts["default"] = stack.enter_context(Checkout())
+        for own in checkouts.values():
+            own.run("select", returns.iloc[:, :2])
+        for name in args.only:
+            print(f"\n== {name}", flush=True)
+            sections[name](returns, checkouts)
+
+
 if __name__ == "__main__":
-    sections = {
-        f.__name__: f
-        for f in (peers, slow_peers, likelihoods, one_series, growth, memory, importing)
-    }
-    returns, chosen = start(__doc__, sections)
-    for name in chosen:
-        print(f"\n== {name}", flush=True)
-        sections[name](returns)
+    main()
