@@ -54,6 +54,8 @@ def test_one_real_kernel_serves_all_sizes():
             for rows, length in ((2, 2), (9, 9), (1, 30), (3000, 3), (4, fusion.LONGEST_SUM)):
                 assert_slope_is_right(power, rows, length)
     assert run.failure is None
+    with pytest.raises(ValueError, match="scale"):  # torch.compile turns such checks off
+        tc.GeneralizedNormal(0.0, -1.0, 2.0)
 
 
 def test_a_kernel_serves_equal_arguments_but_not_a_changed_constant(graphs):

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -182,6 +183,18 @@ class _Kernel:
 _KERNELS: dict[Hashable, _Kernel] = {}
 
 
+@contextmanager
+def _global_state_kept() -> Iterator[None]:
+    """On its first use the compiler adds warning filters, and turns distributions' checks off."""
+    checking = Distribution._validate_args
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        try:
+            yield
+        finally:
+            Distribution.set_default_validate_args(checking)
+
+
 def _reason(error: Exception) -> str:
     cause = getattr(error, "inner_exception", error)
     return f"{type(cause).__name__}: {str(cause).strip().partition(chr(10))[0][:200]}"
@@ -215,8 +228,7 @@ class Fusion:
         if key not in _KERNELS and self.failure is None:
             self.announce(True)
             try:
-                with warnings.catch_warnings():  # importing the compiler adds filters
-                    warnings.simplefilter("ignore", DeprecationWarning)
+                with _global_state_kept():
                     _KERNELS[key] = _Kernel(call)
             except Exception as error:  # no compiler, or a family that branches on its values
                 self.failure = _reason(error)
