@@ -109,7 +109,9 @@ def test_goodness_of_fit_allows_for_estimation():
         statistic = {"ks": stats.kstest, "cvm": stats.cramervonmises}.get(name)
         if statistic:
             assert_allclose(table["statistic"][row], statistic(x, known.cdf).statistic, rtol=1e-4)
-        theirs = stats.goodness_of_fit(stats.norm, x, statistic=name, n_mc_samples=999, rng=0)
+        theirs = stats.goodness_of_fit(
+            stats.norm, x, statistic=name, n_mc_samples=999, random_state=0
+        )
         assert_allclose(
             table.loc[row, ["statistic", "p_value"]].astype(float),
             [theirs.statistic, theirs.pvalue],

@@ -21,7 +21,7 @@ MODELS = [
 @pytest.mark.parametrize(("k", "constraints", "family"), MODELS)
 def test_encode_inverts_the_layer_at_the_fits_optimum(k, constraints, family):
     x = torch.tensor(np.column_stack([draw(REGULAR, 400, seed) for seed in range(2)]))
-    fits = tc.fit(x, k, constraints, family=family, nu_penalty=0)
+    fits = tc.fit(x, k, constraints, family=family, nu_penalty=0, tol=1e-7)
     layer = tc.nn.TiedMixture(k, constraints, family=family)
     free = layer.encode(fits).requires_grad_()
     assert free.shape == (2, layer.n_params) == (2, fits.n_params)
