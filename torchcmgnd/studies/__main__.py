@@ -38,6 +38,7 @@ def _simulation(args: argparse.Namespace) -> None:
         seed=args.seed,
         progress=True,
         device=args.device,
+        compile=args.compile,
         weight_penalty=args.weight_penalty,
     )
     overlaps = study.errors["overlap"].unique()
@@ -108,6 +109,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     simulation.add_argument("--sizes", type=int, nargs="+", default=[400, 1000])
     simulation.add_argument("--seed", type=int, default=0)
     simulation.add_argument("--weight-penalty", type=float, help="by default 2")
+    simulation.add_argument("--compile", action="store_true", help="fuse the passes over the data")
     application = studies.add_parser("application", help="section 4, on your price files")
     arguments.add_input(application)
     application.add_argument("--series", help="the one to show in detail; by default the first")
