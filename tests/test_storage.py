@@ -60,6 +60,19 @@ def test_files_of_version_1_open_whole():
     assert_allclose(dynamic.filtered.log_likelihood, dynamic.log_likelihood)
 
 
+@pytest.mark.parametrize("kind", ["fit", "selection", "dynamic"])
+def test_version_1_loads_bit_for_bit(kind, tmp_path):
+    path = SAVED / f"v1_{kind}.json"
+    tc.load(path).save(tmp_path / "again.json")
+    old, new = (json.loads(p.read_text())["content"] for p in (path, tmp_path / "again.json"))
+    assert [series["values"] for series in new["series"]] == [s["values"] for s in old["series"]]
+    for before, after in zip(old["fits"], new["fits"], strict=True):
+        assert before["status"] == after["status"]
+        assert before["options"].items() <= after["options"].items()
+        for name, array in before["arrays"].items():
+            assert after["arrays"][name]["values"] == array["values"], name
+
+
 def test_an_own_family_has_to_be_given(panel, tmp_path):
     fit = tc.fit(panel["A"], 1, family=Logistic)
     fit.save(tmp_path / "a.json")
