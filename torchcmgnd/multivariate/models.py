@@ -43,7 +43,7 @@ class Model(NamedTuple):
 
     @property
     def constraints(self) -> Constraints:
-        """The shortest constraints that give this model, as three letters and any further ties."""
+        """The shortest constraints that give this model, as three letters and any further groups."""
         shortest = self.index_map.constraints()
         groupings = groupings_of(shortest)
         if scatter_size(self.structure, self.tails.p) == 0:
@@ -115,5 +115,5 @@ def many_models(
         found = candidates(
             n_components, constraints, families, lambda f: tails_of(f, p).table, variants
         )
-        models += [Model(tails_of(family, p), structure, ties) for family, ties in found]
+        models += [Model(tails_of(family, p), structure, own) for family, own in found]
     return models

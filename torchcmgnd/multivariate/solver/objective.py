@@ -207,7 +207,7 @@ class Objective:
     def tally(self, problems: Problems) -> Tally:
         """Evaluate each problem, and sum what tells whether it has collapsed."""
         radial, runs = self.radial(problems), []
-        sharing = self.space.scatter_ties[problems.model]
+        sharing = self.space.scatter_reads[problems.model]
         sharing = sharing @ sharing.mT
         for run, tiles in self._tiles(problems, self.whitening(problems)):
             own = each(lambda t, run=run: t[run], radial)

@@ -22,7 +22,7 @@ from ...model.index_map import IndexMap
 from ...model.parameters import LOC, SCALE, WEIGHT
 from ..tails import NU, SCATTER, Tails
 
-# The rows of theta, and the rows of the parameter table whose ties they follow.
+# The rows of theta, and the rows of the parameter table whose groups they follow.
 LOG_WEIGHT, LEVEL, LOG_NU = range(3)
 THETA_ROWS = [WEIGHT, SCALE, NU]
 
@@ -92,12 +92,12 @@ class Space:
         estimated = np.take_along_axis(free, groups, -1)
         together = groups[..., None] == groups[..., None, :]
 
-        # ties[model, row, i, j] says that component i reads the free value in place j.
-        ties = (groups[..., None] == np.arange(k)) & free[..., None, :]
-        on_theta = np.einsum("mrij,rs->mrisj", ties[:, THETA_ROWS], np.eye(len(THETA_ROWS)))
+        # reads[model, row, i, j] says that component i reads the free value in place j.
+        reads = (groups[..., None] == np.arange(k)) & free[..., None, :]
+        on_theta = np.einsum("mrij,rs->mrisj", reads[:, THETA_ROWS], np.eye(len(THETA_ROWS)))
         self.theta_ties = self.tensor(on_theta.reshape(len(models), len(THETA_ROWS) * k, -1))
-        self.loc_ties = self.tensor(ties[:, LOC])
-        self.scatter_ties = self.tensor(ties[:, SCATTER])
+        self.loc_reads = self.tensor(reads[:, LOC])
+        self.scatter_reads = self.tensor(reads[:, SCATTER])
         self.free_weights = self.tensor(estimated[:, WEIGHT])
         self.together = self.tensor(together)
         self.leaders = torch.as_tensor(groups, device=self.device)
@@ -207,8 +207,8 @@ class Space:
         log_weight, level, log_nu = (problems.theta + change.view_as(problems.theta)).unbind(1)
         theta = torch.stack([self._normalized(log_weight, model), level, log_nu], 1)
         loc = (
-            problems.loc + self.loc_ties[model] @ (problems.factor @ blocks.loc[..., None])[..., 0]
+            problems.loc + self.loc_reads[model] @ (problems.factor @ blocks.loc[..., None])[..., 0]
         )
-        stretch = (self.scatter_ties[model] @ blocks.scatter.flatten(2)).view_as(problems.factor)
+        stretch = (self.scatter_reads[model] @ blocks.scatter.flatten(2)).view_as(problems.factor)
         factor = unit_determinant(problems.factor @ cholesky(self.identity + stretch))
         return problems._replace(theta=theta, loc=loc, factor=factor)

@@ -109,23 +109,23 @@ def _loc_block(
     space: Space, problems: Problems, whitening: Tensor, sums: Sums, excess_power: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Pool the pulls on each location, in the frame of its group's first member."""
-    ties = space.loc_ties[problems.model]
-    relative = whitening @ (ties @ problems.factor.flatten(2)).view_as(whitening)
-    gradient = ties.mT @ (sums.first[:, :, None] @ relative)[:, :, 0]
+    reads = space.loc_reads[problems.model]
+    relative = whitening @ (reads @ problems.factor.flatten(2)).view_as(whitening)
+    gradient = reads.mT @ (sums.first[:, :, None] @ relative)[:, :, 0]
     stiffness = sums.pull * (1 + excess_power / space.p) + torch.finfo(space.dtype).eps
     own = stiffness[..., None] * (relative.mT @ relative).flatten(2)
-    idle = (1 - ties.diagonal(0, 1, 2))[..., None, None] * space.identity
-    return gradient, (ties.mT @ own).view_as(whitening) + idle
+    idle = (1 - reads.diagonal(0, 1, 2))[..., None, None] * space.identity
+    return gradient, (reads.mT @ own).view_as(whitening) + idle
 
 
 def _scatter_block(
     space: Space, problems: Problems, sums: Sums, trace: Tensor, excess_power: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Pool the second moments of each scatter. The step's length is ``(p + 2) / (p + nu)``."""
-    ties = space.scatter_ties[problems.model].mT
-    second = (ties @ sums.second.flatten(2)).view_as(sums.second)
+    reads = space.scatter_reads[problems.model].mT
+    second = (reads @ sums.second.flatten(2)).view_as(sums.second)
     stiffness = trace / (2 * space.p) * (1 + excess_power / (space.p + 2)) / _SCATTER_REACH
-    curvature = (ties * stiffness[:, None]).sum(-1) + torch.finfo(space.dtype).eps
+    curvature = (reads * stiffness[:, None]).sum(-1) + torch.finfo(space.dtype).eps
     return _admissible(space, second) / 2, curvature
 
 
