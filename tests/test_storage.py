@@ -73,6 +73,20 @@ def test_version_1_loads_bit_for_bit(kind, tmp_path):
             assert after["arrays"][name]["values"] == array["values"], name
 
 
+def test_files_of_version_2_open_whole():
+    fit, selection = (tc.load(SAVED / f"v2_{kind}.json") for kind in ("fit", "selection"))
+    assert (fit.family, str(fit.constraints)) == ("skewt", "UUCC weights:0,1,1 weights=0.6,_,_")
+    assert fit.status == ["converged", "constant"]
+    one = fit["SIM1"]
+    total = one.distribution.log_prob(one.record.samples[0].values).sum()
+    assert_allclose(one.log_likelihood, total)
+    assert_allclose(one.history[-1], total + 2 * (3 * one.weights).log().sum())
+    assert (selection.criterion, set(selection.table["family"])) == ("aic", {"gnd", "sgnd"})
+    sample = selection.best.record.samples[0]
+    assert selection.best.ties.heavy == ((-2, (sample.values == -2).sum()),)
+    assert sample.index[0] == pd.Timestamp("2010-01-05 00:00+01:00")
+
+
 def test_an_own_family_has_to_be_given(panel, tmp_path):
     fit = tc.fit(panel["A"], 1, family=Logistic)
     fit.save(tmp_path / "a.json")
