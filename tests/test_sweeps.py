@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import torchcmgnd as tc
 from torchcmgnd.solver import ecm
+from torchcmgnd.solver.conditional import ConditionalQ
 
 START = {"weights": [0.6, 0.4], "loc": [0.1, -0.2], "scale": [1.0, 1.6], "nu": [1.8, 0.7]}
 
@@ -61,6 +62,22 @@ def test_sweeps_follow_a_plain_implementation_of_the_paper():
     fit = tc.fit(x, 2, "UUU", method="ecm", init=START, max_iter=n_sweeps, tol=0)
     ours, plain = np.array(parameters_of(fit)), np.vstack([weights, components.T])
     assert_allclose(ours[:, ours[3].argsort()], plain[:, plain[3].argsort()], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("family", "code"), [("gnd", "CCU"), ("gnd", "UUC"), ("sgnd", "UCU")])
+def test_a_location_is_called_stuck_only_if_every_trial_would_fail(family, code, monkeypatch):
+    many = [np.random.default_rng(0).standard_t(3, 1200) ** 3, stock_like(1500), stock_like(900, 2)]
+    keywords = {"family": family, "method": "ecm", "n_starts": 2, "max_iter": 40}
+    verdicts, stuck = [], ConditionalQ._stuck
+    monkeypatch.setattr(
+        ConditionalQ, "_stuck", lambda *a: verdicts.append(stuck(*a)) or verdicts[-1]
+    )
+    quick = tc.fit(many, 2, code, **keywords)
+    assert sum(int(verdict.sum()) for verdict in verdicts) > 10
+    monkeypatch.setattr(ConditionalQ, "_may_be_stuck", lambda _: False)
+    thorough = tc.fit(many, 2, code, **keywords)
+    assert_allclose(quick.log_likelihood, thorough.log_likelihood, rtol=1e-12)
+    assert_allclose(quick.loc, thorough.loc, atol=1e-10)
 
 
 @pytest.mark.parametrize("tile", [1, 2000])

@@ -21,17 +21,22 @@ class _WeightedRoot(torch.autograd.Function):
 
 
 def grad(
-    output: Tensor, inputs: Sequence[Tensor], weight: Tensor | None = None, again: bool = False
+    output: Tensor,
+    inputs: Sequence[Tensor],
+    weight: Tensor | None = None,
+    again: bool = False,
+    last: bool = False,
 ) -> tuple[Tensor, ...]:
     """Gradient of ``sum(weight * output)``: zero for inputs that it doesn't depend on.
 
-    With ``again`` the result can be differentiated in turn.
+    With ``again`` the result can be differentiated in turn. The ``last`` pass through a graph frees
+    it on the way, so that its memory is reused while it is still in the cache.
     """
     if not output.requires_grad:
         return tuple(torch.zeros_like(t) for t in inputs)
     total = output.sum() if weight is None else _WeightedRoot.apply(output, weight)
     slopes = torch.autograd.grad(
-        total, inputs, retain_graph=True, create_graph=again, allow_unused=True
+        total, inputs, retain_graph=not last, create_graph=again, allow_unused=True
     )
     return tuple(
         torch.zeros_like(t) if s is None else s for t, s in zip(inputs, slopes, strict=True)

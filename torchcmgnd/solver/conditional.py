@@ -18,7 +18,9 @@ from .sums import by_label, of_label
 
 _LEAST_WEIGHT = 1e-11  # keeps the logarithm finite, near theta's own bound
 _WEIGHT_HALVINGS = 20  # a sharp prior leaves only a very short step
-_HALVINGS_AT_ONCE = 5  # at a cusp a location's step usually fails at every length
+_HALVINGS_AT_ONCE = 4  # one at a time would cost more in Python than it saves
+_NEAR = 64  # observations on either side of a location; the rest pull on it smoothly
+_ROUNDING = 8  # of a sum, in units of the last place
 
 
 def _data_term(family: Family, rows: Sequence[Tensor], x: Tensor, width: Tensor | None) -> Tensor:
@@ -65,6 +67,10 @@ class Sweeping:
         term = _data_term(self.objective.family, rows, self._x, self._width)
         self._last = _Evaluation(parameters, row, values, rows[row], term)
         return self._last
+
+    def forget(self) -> None:
+        """Drop the last evaluation, whose record is about to be used up."""
+        self._last = None
 
     def after_a_step(self, parameters: Tensor, row: int) -> Tensor:
         """Return the data term after a step in ``row``, and keep it for whatever follows."""
@@ -138,6 +144,7 @@ class ConditionalQ:
         family, penalties = objective.family, objective.penalties
         if self.row != LOC:  # which none of these terms sees
             q = q.addcmul(self.e.counts, constant_term(family, weight, scale, shapes))
+        if self.row != LOC and (penalties.shape or penalties.weight):
             q = q - penalties.of_components(family, Components(weight, loc, scale, tuple(shapes)))
         q = self.by_group(q)
         if penalties.log_prior is None:
@@ -146,34 +153,65 @@ class ConditionalQ:
         prior = objective.log_prior(parameters, self.e.sweeping.problems.series).movedim(0, -1)
         return ((q.sum(-1) + prior) / q.shape[-1])[..., None].expand_as(q)
 
-    def __call__(self, values: Tensor) -> Tensor:
-        rows = self._rows_at(values)
-        term = self.e.sweeping.after_a_step(torch.stack(rows, 1), self.row)
-        return self._shares(rows, (self.e.weighted * term).sum(-1))
+    def _sums_at(self, values: Tensor) -> Tensor:
+        term = self.e.sweeping.after_a_step(self.expand(values), self.row)
+        return (self.e.weighted * term).sum(-1)
 
-    def _of_some(self, trials: Tensor, moved: Tensor) -> Tensor:
-        """Evaluate trials (C, P, K) in which only some of the P * K components have ``moved``."""
-        e, rows, problem = self.e, self._rows_at(trials), moved // trials.shape[-1]
-        x, width = (
-            t if t is None else t.index_select(0, problem)
-            for t in (e.sweeping.data.x, e.sweeping.data.width)
-        )
-        assert x is not None
-        own = [row.flatten(-2).index_select(-1, moved) for row in rows]
-        term = _data_term(e.objective.family, own, x, width)
+    def _q(self, values: Tensor, data_sums: Tensor) -> Tensor:
+        return self._shares(self._rows_at(values), data_sums)
+
+    def __call__(self, values: Tensor) -> Tensor:
+        return self._q(values, self._sums_at(values))
+
+    def _sums_of_some(self, trials: Tensor, moved: Tensor) -> Tensor:
+        """Sum at trials (C, P, K) in which only some of the P * K components have ``moved``."""
+        e, data, problem = self.e, self.e.sweeping.data, moved // trials.shape[-1]
+        width = None if data.width is None else data.width.index_select(0, problem)
+        own = [row.flatten(-2).index_select(-1, moved) for row in self._rows_at(trials)]
+        term = _data_term(e.objective.family, own, data.x.index_select(0, problem), width)
         fresh = (term * e.weighted.flatten(0, 1).index_select(0, moved)).sum(-1)
         sums = self.derivatives.data_sums.flatten().expand(len(trials), -1)
-        sums = sums.index_copy(1, moved, fresh.expand(len(trials), -1))
-        return self._shares(rows, sums.view_as(trials))
+        return sums.index_copy(1, moved, fresh.expand(len(trials), -1)).view_as(trials)
+
+    def _stuck(self, step: Tensor, at_whole: Tensor, at_half: Tensor, tries: int) -> Tensor:
+        """Mark the locations whose Q falls at every shorter step too, as it does from a cusp.
+
+        The data sums at the whole step and at its half are known. The far observations' part of
+        them is smooth, and lies on a parabola to within a bound. So only the near ones need trying.
+        """
+        e, loc, step = self.e, self.values, step.gather(1, self.groups)
+        x, sums = e.sweeping.data.x, self.derivatives.data_sums
+        first = (torch.searchsorted(x, loc.contiguous()) - _NEAR).clamp(0, x.shape[1] - 2 * _NEAR)
+        window = first[..., None] + torch.arange(2 * _NEAR, device=x.device)
+        x = x.gather(1, window.flatten(1)).view_as(window)
+        shares = torch.arange(tries + 1, dtype=x.dtype, device=x.device).neg().exp2()[:, None, None]
+        shares[tries] = 0
+        terms = _data_term(e.objective.family, self._rows_with(loc + shares * step), x, None)
+        near = ((terms[:tries] - terms[tries]) * e.weighted.gather(2, window)).sum(-1)
+
+        far_whole, far_half = at_whole - sums - near[0], at_half - sums - near[1]
+        bend, shares = 2 * far_whole - 4 * far_half, shares[2:tries]
+        far = shares * (far_whole + bend * (shares - 1))
+        reach = step.abs() / (loc - x[..., 0]).minimum(x[..., -1] - loc)
+        doubt = torch.where((reach >= 0) & (reach < 0.5), bend.abs() * reach, torch.inf) * shares
+        rounding = _ROUNDING * torch.finfo(x.dtype).eps * sums.abs()
+        return (self.by_group(near[2:] + far + doubt + rounding) < 0).all(0)
+
+    def _may_be_stuck(self) -> bool:
+        objective, data = self.e.objective, self.e.sweeping.data
+        if self.row != LOC or objective.family.cusp is None or data.width is not None:
+            return False
+        return objective.penalties.log_prior is None and data.x.shape[1] > 4 * _NEAR
 
     @cached_property
     def derivatives(self) -> GroupDerivatives:
         """Groups don't interact in Q, so two backward passes serve them all."""
         at = self.e.sweeping.evaluated(self.parameters, self.row)
+        self.e.sweeping.forget()
         data_sums = (self.e.weighted * at.term).sum(-1)
         q = self._shares(self._rows_with(at.read), data_sums)
         (g,) = grad(q, [at.values], again=True)
-        (g_prime,) = grad(g, [at.values])
+        (g_prime,) = grad(g, [at.values], last=True)
         return GroupDerivatives(q.detach(), g.detach(), g_prime, data_sums.detach())
 
     def halved_until_it_rises(self, step: Tensor, tries: int) -> Tensor:
@@ -181,20 +219,25 @@ class ConditionalQ:
         lower, upper = self.e.objective.space.parameter_bounds(step.dtype)[:, self.row]
         before, pending, tried = self.derivatives.q, step != 0, 1
         trial = torch.where(pending, (self.values + step).clamp(lower, upper), self.values)
-        accepted = self(trial) >= before
+        at_whole = self._sums_at(trial)
+        accepted = self._q(trial, at_whole) >= before
         result, pending = torch.where(accepted, trial, self.values), pending & ~accepted
         while tried < tries:
             moved = pending.gather(1, self.groups).flatten().nonzero()[:, 0]
             if len(moved) == 0:
                 break
+            probing = tried == 1 and tries > 2 and self._may_be_stuck()
             room = tile_size(step.device) // (len(moved) * self.e.z.shape[-1])
-            count = max(1, min(room, _HALVINGS_AT_ONCE, tries - tried))
+            count = 1 if probing else max(1, min(room, _HALVINGS_AT_ONCE, tries - tried))
             steps = torch.stack([step / 2**n for n in range(tried, tried + count)])
             trials = torch.where(pending, (self.values + steps).clamp(lower, upper), self.values)
-            rises = pending & (self._of_some(trials, moved) >= before)
+            sums = self._sums_of_some(trials, moved)
+            rises = pending & (self._q(trials, sums) >= before)
             for trial, accepted in zip(trials.flip(0), rises.flip(0), strict=True):
                 result = torch.where(accepted, trial, result)
             pending, tried = pending & ~rises.any(0), tried + count
+            if probing:
+                pending &= ~self._stuck(step, at_whole, sums[0], tries)
         return self.expand(result)
 
 

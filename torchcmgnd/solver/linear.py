@@ -3,9 +3,13 @@
 import torch
 from torch import Tensor
 
+from ..fusion import fusing
+
 # These solve a batch in one call. MPS solves triangular systems one matrix at a time. The
 # choice never depends on the batch's size: a fit's rounding mustn't depend on its neighbours.
 _DEVICES_WITH_A_LIBRARY = ("cpu", "cuda")
+# Whoever compiles has many systems, and up to this size eliminating them together beats LAPACK.
+_SMALL = 24
 
 
 def _by_cholesky(preferred: Tensor, fallback: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
@@ -41,6 +45,8 @@ def solve(preferred: Tensor, fallback: Tensor, vector: Tensor) -> tuple[Tensor, 
 
     The matrices are (P, D, D), and the vector and the solution (P, D).
     """
-    method = _by_cholesky if vector.device.type in _DEVICES_WITH_A_LIBRARY else _by_elimination
+    device = vector.device.type
+    many = device == "cpu" and fusing() and vector.shape[1] <= _SMALL
+    method = _by_cholesky if device in _DEVICES_WITH_A_LIBRARY and not many else _by_elimination
     solution, indefinite = method(preferred, fallback, vector)
     return solution.nan_to_num(0.0, 0.0, 0.0), indefinite

@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..fusion import unfused
 from ..model.relabelling import nesting
 from . import cusps, ecm, tuning
 from .ascent import Ascent, ascend
@@ -144,9 +145,10 @@ class Search:
         problems = self._swept(self._exact(problems), tuning.RESCUE_SWEEPS)
         careful = Climb(self.tol, damping=tuning.RESCUE_DAMPING, guarded=True)
         ascent = self._on_data(problems, careful)
-        moved = cusps.relocate(self.objective, ascent, self.data, tuning.CUSPS_ON_THE_DATA).problems
+        with unfused():
+            moved = cusps.relocate(self.objective, ascent, self.data, tuning.CUSPS_ON_THE_DATA)
         again = self._on_data(
-            self._exact(moved), careful._replace(damping=tuning.EXPLORING_DAMPING)
+            self._exact(moved.problems), careful._replace(damping=tuning.EXPLORING_DAMPING)
         )
         return solution.best(
             self.space, *(self._only_optima(self._assessed(a)) for a in (ascent, again))
