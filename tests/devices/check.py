@@ -96,7 +96,8 @@ def main():
         tc.fit(np.arange(10.0), 1, family="normal", device=args.device)
     except ValueError as error:
         parser.error(str(error))
-    warnings.simplefilter("ignore", tc.FitWarning)
+    for category in (tc.FitWarning, tc.DataWarning):
+        warnings.simplefilter("ignore", category)
     name = torch.cuda.get_device_name(args.device) if "cuda" in args.device else args.device
     print(f"{name}; {platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}")
     agree = args.no_tour or toured(args.device)
