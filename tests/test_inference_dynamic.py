@@ -117,3 +117,15 @@ def test_the_qq_plot_shows_normal_scores(dynamic):
     pyplot.close("all")
     assert_allclose(points.get_xdata(), stats.norm.ppf((np.arange(1500) + 0.5) / 1500))
     assert_allclose(points.get_ydata(), np.sort(stats.norm.ppf(dynamic.filtered.probabilities[0])))
+
+
+def test_goodness_of_fit_leaves_out_stale_days(data):
+    x = data.iloc[:600, :2].copy()
+    x.loc[np.random.default_rng(0).random(600) < 0.3, 0] = 0.0
+    fit = tc.fit_dynamic(x, 1, family="t")
+    table = goodness_of_fit(fit, 19).set_index(["series", "test"])
+    assert (table["p_value"] > 0.05).all()
+    traded = x[0].to_numpy() != 0
+    u = fit[0].filtered.distribution.cdf(fit.record.tensor(x[0].to_numpy())).numpy()[traded]
+    distance = table.loc[(0, "kolmogorov_smirnov"), "statistic"]
+    assert distance == pytest.approx(stats.kstest(u, "uniform").statistic)

@@ -68,7 +68,7 @@ def _refitted_transforms(
     parameters = parameters_at(recursion, c, end.path[..., :-1].to(job.dtype))
     u = to_numpy(mixture(recursion.family, parameters).cdf(recursion.unshifted(c, days).T)).T
     return [
-        own[: len(one.x)] if ok and np.isfinite(own).all() else None
+        own[: len(one.x)][one.w > 0] if ok and np.isfinite(own).all() else None
         for own, one, ok in zip(u, task.series, sound.tolist(), strict=True)
     ]
 
@@ -94,7 +94,7 @@ def _of_group(fit: Fitted, count: int, seed: int, runtime: Runtime) -> Iterator[
 def replicated_transforms(
     fit: DynamicFit, rows: list[int], count: int, seed: int, runtime: Runtime
 ) -> Iterator[list[np.ndarray]]:
-    """For each of these series, yield the transforms (fitted days,) of its sound replicates."""
+    """For each of these series, yield its sound replicates' transforms on the days that count."""
     longest = max(len(sample.values) for sample in fit.record.samples)
     step = max(1, _BATCH // (count * longest))
     for first in range(0, len(rows), step):
