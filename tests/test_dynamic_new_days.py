@@ -186,3 +186,65 @@ def test_a_file_of_version_1_can_be_updated():
     assert_allclose(
         fit.update(day).distribution.stddev, fit.filter(day).next_distribution.stddev, rtol=1e-12
     )
+
+
+@pytest.mark.parametrize(("factor", "message"), [(100, "larger units"), (0.01, "smaller units")])
+def test_one_day_in_other_units_is_noticed_across_the_panel(factor, message):
+    wide = market_panel(301, 8)
+    fit = tc.fit_dynamic(wide[:300], 1, family="t", progress=False)
+    fall = -wide[300:].abs() - 0.5
+    fit.update(fall)
+    fit.update(fall.assign(S0=-40.0, S1=1e-4))
+    with pytest.warns(tc.DataWarning, match=message):
+        fit.update(fall * factor)
+
+
+@pytest.mark.parametrize("method", ["filter", "update"])
+def test_a_known_day_at_a_later_hour_is_not_a_new_day(plain, returns, method):
+    at_the_close = returns.set_axis(returns.index + pd.Timedelta(hours=17))
+    with pytest.raises(ValueError, match="'S0' has one value a day.*same time of day"):
+        getattr(plain, method)(at_the_close[N_FITTED - 1 :])
+    getattr(plain, method)(at_the_close[N_FITTED:])
+
+
+def test_hourly_data_goes_on_within_its_day(returns):
+    hourly = returns["S0"].set_axis(pd.date_range("2020", periods=len(returns), freq="h"))
+    fit = tc.fit_dynamic(hourly[:N_FITTED], 1, family="t")
+    assert len(fit.update(hourly).paths) == len(hourly)
+
+
+def test_a_price_carried_forward_through_a_halt_is_noticed(plain, later):
+    halted, fit = later.assign(S0=0.0), plain
+    for day in range(4):
+        fit = fit.update(halted[day : day + 1])
+    with pytest.warns(tc.DataWarning, match="returns of series 'S0' are zero.*blank"):
+        fit.update(halted[4:5])
+    assert plain.update(later.assign(S0=np.nan))["S0"].value_at_risk(0.01) == pytest.approx(
+        plain["S0"].value_at_risk(0.01)
+    )
+
+
+def test_unlabelled_days_that_come_again_are_noticed(returns):
+    x = returns["S0"].to_numpy()
+    fit = tc.fit_dynamic(x[:N_FITTED], 1, family="t")
+    moved = fit.update(x[N_FITTED:])
+    for known, again in ((fit, x), (moved, x[N_FITTED:])):
+        with pytest.warns(tc.DataWarning, match="count twice"):
+            known.update(again)
+
+
+def test_a_fit_notices_a_repeated_date(returns):
+    with pytest.warns(tc.DataWarning, match=f"several values.*{returns.index[-1]:%Y-%m-%d}"):
+        tc.fit_dynamic(pd.concat([returns, returns[-1:]])["S0"], 1, family="t")
+
+
+@pytest.mark.filterwarnings("error")
+def test_python_dates_follow_on_from_timestamps(plain, later):
+    found = plain.update(later.set_axis(later.index.date))
+    assert torch.equal(found.value_at_risk(0.01), plain.update(later).value_at_risk(0.01))
+
+
+@pytest.mark.parametrize("key", [["S0", "S1"], slice(2)])
+def test_a_fit_gives_one_series_at_a_time(plain, key):
+    with pytest.raises(TypeError, match="one series at a time"):
+        plain[key]

@@ -1,5 +1,6 @@
 """Matching the days of series and tables, whatever kind of index holds them."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ..data.calendar import as_dates
+from ..data.returns import listed
 from ..data.samples import Sample
+from ..status import DataWarning
 
 _CALENDARS_REMEMBERED = 8  # a panel has few calendars, or else one for each series
 
@@ -33,9 +36,14 @@ def comparable(first: pd.Index, second: pd.Index) -> tuple[pd.Index, pd.Index]:
     return first, second
 
 
+def identical(first: pd.Index, second: pd.Index) -> bool:
+    """Whether the labels are equal, without pandas' deprecated reading of objects as dates."""
+    return (first.dtype == object) == (second.dtype == object) and first.equals(second)
+
+
 def positions(source: pd.Index, target: pd.Index, what: str) -> np.ndarray:
     """Find each day of ``target`` in ``source``, as -1 where it isn't there."""
-    if source.equals(target):
+    if identical(source, target):
         return np.arange(len(target))
     source, target = comparable(source, target)
     if not source.is_unique:
@@ -70,3 +78,20 @@ class Calendars(NamedTuple):
             union = pd.Index.union(*comparable(union, index))
         found = [positions(union, index, "the data") for index in self.indexes]
         return union, [found[number] for number in self.numbers]
+
+
+def warn_about_repeated_dates(samples: Sequence[Sample], stacklevel: int) -> None:
+    """A row that was appended twice moves the paths twice."""
+    calendars = Calendars.of(samples)
+    suspect = [index.has_duplicates and is_dated(index) for index in calendars.indexes]
+    repeated = {}
+    for sample, number in zip(samples, calendars.numbers, strict=True):
+        if suspect[number] and (days := sample.labels[sample.present]).has_duplicates:
+            repeated[sample.name] = days[days.duplicated()][0]
+    if repeated:
+        warnings.warn(
+            f"{listed(list(repeated))} has several values for one date, such as "
+            f"{next(iter(repeated.values()))}, and each counts as a day of its own",
+            DataWarning,
+            stacklevel=stacklevel + 1,
+        )

@@ -23,6 +23,7 @@ from ..static import engine as static_engine
 from ..static.initial import initial_parameters
 from ..status import DataWarning, Status
 from .coordinates import POOLS, Coordinates
+from .dates import warn_about_repeated_dates
 from .estimation import Found, estimate
 from .fitted import Structure, n_days_to_last
 from .initial import static_part, warm_start
@@ -177,6 +178,7 @@ def fit_all(
         raise ValueError("covariates move the scale, so dynamic must name 'scale'")
     warn_about_prices(samples, stacklevel=_STACK - 1)
     warn_about_weights(samples, stacklevel=_STACK - 1)
+    warn_about_repeated_dates(samples, stacklevel=_STACK - 1)
     covariate_rows = rows_of("covariates", of_covariates, samples, stacklevel=_STACK - 1)
     regressor_rows = rows_of("regressors", of_regressors, samples, stacklevel=_STACK - 1)
     call = _Call(samples, single, covariate_rows, regressor_rows, pool, init, options, runtime)

@@ -32,6 +32,10 @@ _FAR = 15.0
 _ABOUT_ZERO, _DAYS_ALL_POSITIVE = 0.25, 25
 # Nor are this many moves typically this small a share of a scale, as decimals are of percentages.
 _DAYS_TO_JUDGE_SIZE, _TINY = 10, 0.03
+# Series with fewer new days than that are judged together, if there are this many of them.
+_SERIES_TO_JUDGE_SIZE = 5
+# The day on which the clocks go forward is this long.
+_SHORTEST_DAY = pd.Timedelta(hours=23)
 
 
 class NewDays(NamedTuple):
@@ -136,6 +140,12 @@ def _gap(old: pd.DatetimeIndex, new: pd.DatetimeIndex) -> bool:
     return bool((new[0] - old[-1]) / pd.Timedelta(1, "us") > longest)
 
 
+def _same_day(known: pd.DatetimeIndex, last: pd.Timestamp, first: pd.Timestamp) -> bool:
+    """Whether daily data goes on with its last date again, at a later hour."""
+    again = first.date() == last.date() and first - last < _SHORTEST_DAY
+    return again and known.normalize().is_unique
+
+
 def check_dates(fit: Fitted, samples: Sequence[Sample], stacklevel: int) -> None:
     """Refuse days that the fit has seen, and warn of a long gap before the new ones."""
     gaps: dict[int, bool] = {}
@@ -150,6 +160,12 @@ def check_dates(fit: Fitted, samples: Sequence[Sample], stacklevel: int) -> None
             raise ValueError(
                 "the data begins before the fitted days end: pass only the later days, "
                 "or restart=True to filter from the long-run levels"
+            )
+        if _same_day(before, before[last], after[first]):
+            raise ValueError(
+                f"{describe(old.name)} has one value a day, and the new one of {after[first]} is "
+                f"for a day that the fit has seen, as {before[last]}. Give the old and the new "
+                "days the same time of day, as index.normalize() does"
             )
         if id(dates) not in gaps:
             gaps[id(dates)] = _gap(before, after)
@@ -170,9 +186,10 @@ def check_size(fit: Fitted, samples: Sequence[Sample], stacklevel: int) -> None:
     weight, loc, scale, _ = unstack(fit.estimates.parameters)
     centres, widths = (to_numpy((weight * t).sum(-1)) for t in (loc, scale))
     large, small = [], []
+    distances, sizes = {}, {}  # from the location and from zero, of the series with few new days
     for sample, centre, width in zip(samples, centres, widths, strict=True):
         x = sample.values[np.isfinite(sample.values) & (sample.values != 0)]
-        if len(x) == 0:
+        if len(x) == 0 or np.isnan(width):
             continue
         z, long = (x - centre) / width, len(x) >= _DAYS_TO_JUDGE_SIZE
         one_sided = (
@@ -182,6 +199,14 @@ def check_size(fit: Fitted, samples: Sequence[Sample], stacklevel: int) -> None:
             large.append(sample.name)
         elif long and np.median(np.abs(x - np.median(x))) < _TINY * width:
             small.append(sample.name)
+        if not long:
+            distances[sample.name] = np.median(np.abs(z))
+            sizes[sample.name] = np.median(np.abs(x)) / width
+    if len(sizes) >= _SERIES_TO_JUDGE_SIZE:
+        if np.median(list(distances.values())) > _FAR:
+            large += [name for name in distances if name not in large]
+        elif np.median(list(sizes.values())) < _TINY:
+            small += [name for name in sizes if name not in large]
     for names, what in ((large, "prices, or returns in larger"), (small, "returns in smaller")):
         if names:
             warnings.warn(

@@ -19,6 +19,8 @@ from .fitted import Fitted, n_days_to_last
 from .inputs import Inputs, Rows
 
 _AGREEMENT = 1e-5  # of a series' scale: allows for returns that went through a text file
+_DAYS_OF_A_HALT = 5  # a price that stands still for a week is not being traded
+_DAYS_TO_RECOGNISE = 20  # so many values don't come again in the same order by chance
 
 
 class _Splice(NamedTuple):
@@ -167,6 +169,42 @@ def _unseen(fit: Fitted, others: Sequence[Sample]) -> list[Sample]:
     return unseen
 
 
+def _repeats(old: Sample, new: Sample) -> bool:
+    """Whether new days without labels start with all the known ones, or are the last of them."""
+    n = min(len(old.values), len(new.values))
+    known = old.values[len(old.values) - n :]
+    return (
+        (old.index is None or new.index is None)
+        and np.array_equal(known, new.values[:n], equal_nan=True)
+        and len(np.unique(known)) >= _DAYS_TO_RECOGNISE
+    )
+
+
+def _halted(sample: Sample) -> bool:
+    last = sample.values[sample.present][-_DAYS_OF_A_HALT:]
+    return len(last) == _DAYS_OF_A_HALT and not last.any()
+
+
+def _warn_about_values(
+    fit: Fitted, fresh: Sequence[Sample], joined: Sequence[Sample], stacklevel: int
+) -> None:
+    """Warn of new days that move the state, though they are unlikely to be news."""
+    rows = [row for row, new in enumerate(fresh) if fit.has_estimates[row] and new.present.any()]
+    notes = []
+    if names := [fresh[r].name for r in rows if _repeats(fit.record.samples[r], fresh[r])]:
+        notes.append(
+            f"the new days of {listed(names)} repeat those that the fit has seen, and now count "
+            "twice: without dates or labels every day is new, so pass only the later ones"
+        )
+    if names := [fresh[r].name for r in rows if _halted(joined[r])]:
+        notes.append(
+            f"the last {_DAYS_OF_A_HALT} or more returns of {listed(names)} are zero, and each "
+            "such day lowers its risk. If it has stopped trading, leave those days blank"
+        )
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=stacklevel + 1)
+
+
 def updated(
     fit: Fitted, data: Any, covariates: Any, regressors: Any, axis: int, stacklevel: int
 ) -> Fitted:
@@ -198,6 +236,7 @@ def updated(
         )
         for old, new, splice in zip(record.samples, fresh, splices, strict=True)
     )
+    _warn_about_values(fit, fresh, samples, stacklevel + 1)
     arrays = {**record.arrays, "state": run.states[..., -1].detach().clone()}
     joined = Inputs(
         _joined_rows(old_inputs.covariates, inputs.covariates, splices),

@@ -173,6 +173,10 @@ class Result(saving.Storable):
 
     def __getitem__(self: _Self, key: Hashable) -> _Self:
         """Return one series' fit, by name or else by position."""
+        if isinstance(key, slice) or not isinstance(key, Hashable):
+            raise TypeError(
+                f"a fit gives one series at a time, by name or position, got a {type(key).__name__}"
+            )
         if key in self.record.rows:
             return self._pick(self.record.rows[key])
         if isinstance(key, Integral) and -len(self) <= int(key) < len(self):
