@@ -113,3 +113,35 @@ def test_compare_aligns_and_says_what_it_cannot_test(panel):
     assert table["n_obs"].tolist() == [800, 0, 800]
     assert table["p_value"].isna().tolist() == [True, True, False]
     assert "same amount" in table["note"][0] and "fewer than two" in table["note"][1]
+
+
+@pytest.mark.parametrize(
+    "relabel",
+    [
+        lambda days: days.tz_localize("Asia/Tokyo"),
+        lambda days: days.to_period("D"),
+        lambda days: days.strftime("%Y-%m-%d"),
+        lambda days: days.date,
+    ],
+    ids=["zoned", "periods", "text", "dates"],
+)
+def test_dates_of_different_kinds_are_matched_by_day(relabel):
+    days = pd.bdate_range("2020", periods=11)
+    x = pd.Series(-np.arange(11.0), days)
+    var = (0.5 - x).set_axis(relabel(days))
+    row = backtest(x[1:], var[:-1], 0.05).iloc[0]  # by position, every day would be a breach
+    assert (row["n_obs"], row["n_breaches"]) == (9, 0)
+
+
+@pytest.mark.parametrize(
+    ("factor", "alpha", "note"),
+    [(1, 0.01, "^$"), (0.01, 0.01, "units"), (100, 0.01, "units"), (1, 0.99, "mean 0.01")],
+)
+def test_forecasts_in_another_convention_get_a_note(factor, alpha, note):
+    x = HEAVY.rvs(500, random_state=0)
+    assert backtest(x * factor, -HEAVY.ppf(0.01), alpha)["note"].str.contains(note).all()
+
+
+def test_several_levels_are_refused_by_name():
+    with pytest.raises(ValueError, match="alpha must be one number"):
+        backtest([0.5, -3.0], 2.0, [0.01, 0.025])

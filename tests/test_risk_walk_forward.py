@@ -120,3 +120,17 @@ def test_no_forecast_of_a_panel_sees_its_own_day(clustered):
     assert before.count().tolist() == [300, 300]
     assert_allclose(after.iloc[:651], before.iloc[:651], rtol=1e-9)
     assert (after.iloc[651] != before.iloc[651]).all()
+
+
+@pytest.mark.parametrize("keyword", ["covariates", "regressors", "sample_weight"])
+@pytest.mark.parametrize("by_series", [False, True])
+def test_arrays_for_all_days_are_cut_to_each_window(clustered, keyword, by_series):
+    x = clustered[:600]
+    table = pd.DataFrame(np.random.default_rng(0).integers(1, 4, x.shape), x.index, x.columns)
+    given = table if by_series else table["A"].rename("own")
+    right = walk_forward(x, DYNAMIC_T, window=400, step=100, **{keyword: given})
+    function = partial(DYNAMIC_T, **{keyword: given.to_numpy()})
+    found = walk_forward(x.to_numpy(), function, window=400, step=100)
+    assert found.value_at_risk(0.01)[400:].notna().all(axis=None)
+    assert_allclose(found.value_at_risk(0.01), right.value_at_risk(0.01))
+    assert isinstance(function.keywords[keyword], np.ndarray)

@@ -12,6 +12,9 @@ from .scoring import joint_loss, quantile_loss
 
 # The Basel Committee's zones begin where a right model has this chance of no more breaches.
 _YELLOW_FROM, _RED_FROM = 0.95, 0.9999
+# A typical VaR is 1 to 10 typical moves, and decimals beside percentages change that 100-fold.
+_VAR_IN_MOVES = 0.1, 50.0
+_TAIL = 0.1  # the largest alpha for which that holds
 
 _COLUMNS = (
     *("series", "n_obs", "n_breaches", "rate", "kupiec", "kupiec_p"),
@@ -74,6 +77,20 @@ def _shortfall_test(x: np.ndarray, var: np.ndarray, es: np.ndarray, alpha: float
     }
 
 
+def _slips(x: np.ndarray, var: np.ndarray, alpha: float) -> list[str]:
+    """Notes on forecasts that seem to follow another convention than the test's."""
+    typical, moves = np.median(var), np.abs(x[x != 0])
+    if alpha < 0.5 and typical < 0:
+        return ["most forecasts are negative, but value at risk is a positive loss"]
+    if alpha > 0.5 and typical > 0:
+        return [f"alpha is the lower tail's probability: did you mean {1 - alpha:.6g}?"]
+    if alpha <= _TAIL and len(moves):
+        least, most = (bound * np.median(moves) for bound in _VAR_IN_MOVES)
+        if not least <= typical <= most:
+            return ["the returns and the forecasts seem to be in different units"]
+    return []
+
+
 def _one_series(forecasts: Forecasts, alpha: float) -> dict[str, Any]:
     days = forecasts.complete
     x, var = forecasts.sample.values[days], forecasts.value_at_risk[days]
@@ -87,9 +104,7 @@ def _one_series(forecasts: Forecasts, alpha: float) -> dict[str, Any]:
         "quantile_loss": quantile_loss(x, var, alpha).mean(),
         "traffic_light": _traffic_light(row["n_breaches"], len(x), alpha),
     }
-    notes = []
-    if alpha < 0.5 and np.median(var) < 0:
-        notes.append("most forecasts are negative, but value at risk is a positive loss")
+    notes = _slips(x, var, alpha)
     if forecasts.expected_shortfall is not None:
         es = forecasts.expected_shortfall[days]
         if not np.isfinite([x, var, es]).all():

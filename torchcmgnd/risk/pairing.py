@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from ..data.samples import Sample, as_samples, describe, pair_up
+from ..dynamics.dates import identical, is_dated, positions
 from ..status import Status
 
 
 def _alignable(a: pd.Index | None, b: pd.Index | None) -> bool:
-    if a is None or b is None or a.equals(b):
+    if a is None or b is None or identical(a, b):
         return False
-    return all(isinstance(index, pd.DatetimeIndex) for index in (a, b)) or a.isin(b).any()
+    return (is_dated(a) and is_dated(b)) or a.isin(b).any()
 
 
 def paired(
@@ -23,13 +24,13 @@ def paired(
     if isinstance(forecasts, int | float) or getattr(forecasts, "ndim", 1) == 0:
         return [(sample, np.full(len(sample.values), float(forecasts))) for sample in samples]
     forecasts = as_samples(forecasts, axis=axis)[0]
-    positions = pair_up([s.name for s in samples], [f.name for f in forecasts], what)
-    forecasts = [forecasts[i] for i in positions]
+    order = pair_up([s.name for s in samples], [f.name for f in forecasts], what)
+    forecasts = [forecasts[i] for i in order]
     pairs = []
     for sample, forecast in zip(samples, forecasts, strict=True):
         values = forecast.values
         if _alignable(sample.index, forecast.index):
-            values = pd.Series(values, forecast.index).reindex(sample.index).to_numpy()
+            values = np.append(values, np.nan)[positions(forecast.labels, sample.labels, what)]
         elif Status.NOT_NUMERIC in (sample.problem, forecast.problem):
             values = np.full(len(sample.values), np.nan)
         elif len(values) != len(sample.values):

@@ -3,9 +3,10 @@
 import functools
 import inspect
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..results.forecasts import FIGURES
 from ..results.mixed import Mixed
 from ..results.portfolio import DEFAULT_PATHS, check_paths, weights_of
 from ..status import FitWarning, Status
+from ..torch_modes import to_numpy
 from .forecasts import NO_DAY, Block, Rolling, trouble_in
 from .pairing import paired
 from .refits import Refit
@@ -114,6 +116,26 @@ def _panel(samples: Sequence[Sample]) -> pd.DataFrame:
     return panel
 
 
+def _on_calendar(given: Any, panel: pd.DataFrame, keyword: str, axis: int = 0) -> Any:
+    """Label the arrays that have a row for each day, so that every window finds its own rows."""
+    if isinstance(given, Mapping):
+        return {key: _on_calendar(item, panel, keyword) for key, item in given.items()}
+    if isinstance(given, list | tuple) and not any(isinstance(item, Real) for item in given):
+        return [_on_calendar(item, panel, keyword) for item in given]
+    if not isinstance(given, np.ndarray | torch.Tensor | list | tuple):
+        return given
+    values = to_numpy(given) if isinstance(given, torch.Tensor) else np.asarray(given)
+    values = values.T if axis else values
+    if values.ndim not in (1, 2) or len(values) != len(panel):
+        return given
+    if values.size == len(panel):
+        return pd.Series(values.ravel(), panel.index)
+    if values.shape == panel.shape:
+        return pd.DataFrame(values, panel.index, panel.columns)
+    names = [f"{keyword.removesuffix('s')}{i + 1}" for i in range(values.shape[1])]
+    return pd.DataFrame(values, panel.index, names)
+
+
 def _accepts(function: Callable[..., Any], keyword: str) -> bool:
     parameters = inspect.signature(function).parameters
     return keyword in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
@@ -202,8 +224,8 @@ def walk_forward(
     progress : bool, optional
         Show a bar on standard error. By default it appears after two seconds.
     **keywords
-        Passed on to ``fit``. Tables of ``covariates`` and ``regressors``, given here or in a
-        partial, cover all days and are aligned by date.
+        Passed on to ``fit``. ``covariates``, ``regressors`` and ``sample_weight``, given here or in
+        a partial, cover all days. Tables are aligned by date, and arrays by position.
 
     Returns
     -------
@@ -235,6 +257,9 @@ def walk_forward(
         raise ValueError(f"the data has {len(calendar)} days, which window={window} leaves none of")
 
     function = functools.partial(fit, **keywords)
+    for name in function.keywords.keys() & {*_TERMS, "sample_weight"}:
+        own_axis = 0 if name in _TERMS else axis
+        function.keywords[name] = _on_calendar(function.keywords[name], panel, name, own_axis)
     if _accepts(fit, "progress"):
         function = functools.partial(function, progress=False)
     walk = _Walk(panel, function, min_obs, warm_start and _accepts(fit, "init"))
