@@ -155,3 +155,12 @@ def test_the_manuals_command_lines_are_accepted():
     page = (Path(__file__).parents[1] / "docs" / "command.md").read_text(encoding="utf-8")
     lines = [line.split()[1:] for line in page.splitlines() if line.startswith("torchcmgnd ")]
     assert sum(arguments.asks_for_risk(arguments.parse(line)) for line in lines) == 4
+
+
+def test_a_column_without_prices_does_not_hide_that_no_series_can_move(run):
+    recent = PRICES.iloc[N_FIRST:].assign(SIM2=np.nan)
+    assert "needs the price before it" in run(recent, "--state state.json", status=1).err
+
+
+def test_a_confidence_level_in_place_of_alpha_is_noticed(run):
+    assert "did you mean 0.01?" in run(PRICES, "--state state.json --alpha 0.99").err

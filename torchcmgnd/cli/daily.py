@@ -80,6 +80,9 @@ def _backtest_text(table: pd.DataFrame) -> str:
 def run(args: argparse.Namespace) -> None:
     """Print the tables that were asked for. As CSV or JSON, both share their rows."""
     levels = list(dict.fromkeys(levels_of(args.alpha or DEFAULT_LEVELS).tolist()))
+    if max(levels) > 0.5:
+        meant = f"{1 - max(levels):.6g}"
+        output.say(f"warning: --alpha is the lower tail's probability: did you mean {meant}?")
     data, tables, texts = read_input(args), [], []
     if args.backtest:  # first, so that a run that fails has not moved the state
         tables.append(_backtests(args, data.returns, levels))

@@ -54,11 +54,12 @@ def _following_on(saved: DynamicFit, data: Input) -> pd.DataFrame:
     """
     if data.prices is None:
         return data.returns
-    late = {}
+    late, n_priced = {}, 0
     for sample in saved.record.samples:
         last = last_date(sample)
         first = data.prices[sample.name].first_valid_index() if sample.name in data.prices else None
         if isinstance(last, pd.Timestamp) and isinstance(first, pd.Timestamp):
+            n_priced += 1
             known, given = comparable(pd.Index([last]), pd.Index([first]))
             if given[0] > known[0]:
                 late[sample.name] = last
@@ -69,7 +70,7 @@ def _following_on(saved: DynamicFit, data: Input) -> pd.DataFrame:
         f"the first new return of {listed(list(late))} needs the price before it: give prices "
         f"from {day} on"
     )
-    if len(late) == data.prices.shape[1]:
+    if len(late) == n_priced:
         raise ValueError(message)
     warnings.warn(message, DataWarning, stacklevel=1)
     return data.returns.drop(columns=list(late))
