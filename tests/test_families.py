@@ -7,6 +7,7 @@ from scipy import stats
 from sklearn.mixture import GaussianMixture
 
 import torchcmgnd as tc
+from torchcmgnd.dynamics.initial import split_init
 
 
 @pytest.mark.parametrize(
@@ -177,3 +178,27 @@ def test_a_skewed_family_never_ends_below_its_symmetric_case(panel, skewed, symm
 def test_an_unknown_parameter_is_named():
     with pytest.raises(ValueError, match="skew"):
         tc.fit(stock_like(100), 2, tc.Constraints(skew="C"))
+
+
+class GreekJohnsonSU(tc.Family):
+    name = "greek"
+    shapes = dict(zip(("alpha", "delta"), JohnsonSU.shapes.values(), strict=True))
+
+    def log_kernel(self, z, alpha, delta):
+        return JohnsonSU().log_kernel(z, alpha, delta) + JohnsonSU().log_constant(alpha, delta)
+
+
+def test_shapes_may_be_named_as_a_dynamic_fits_coefficients():
+    x = stats.johnsonsu(0.8, 1.5).rvs(300, random_state=0)
+    fit = tc.fit_dynamic(x, 1, family=GreekJohnsonSU)
+    row, shape = fit.to_frame().iloc[0], fit.parameters["alpha"].item()
+    assert (row["shape_alpha1"], row["alpha1"]) == (shape, fit.alpha.item())
+    estimates = fit.standard_errors().set_index("parameter")["estimate"]
+    assert (estimates["shape_alpha"], estimates["alpha"]) == (shape, fit.alpha.item())
+    assert "shape_alpha" in fit.summary()
+    assert "<td>shape_alpha</td>" in fit._repr_html_().replace("th>", "td>")
+
+    levels, coefficients = split_init({**fit.parameters, "beta": 0.9}, [fit.record.candidate])
+    assert (set(levels), set(coefficients)) == (set(fit.parameters), {"beta"})
+    again = tc.fit_dynamic(x, 1, family=GreekJohnsonSU, init=fit.parameters)
+    assert_allclose(again.parameters["alpha"], shape, atol=0.05)

@@ -10,6 +10,13 @@ from ..results.reports import estimates_table
 from ..results.text import component_label, path_label
 from .coordinates import Coordinates
 
+_NUMBERED_COEFFICIENTS = ("alpha", "beta", "leverage", "phi")
+
+
+def level_label(name: str) -> str:
+    """Name a long-run level in tables, apart from a coefficient that a user's shape is named as."""
+    return f"shape_{name}" if name in _NUMBERED_COEFFICIENTS else name
+
 
 class Entry(NamedTuple):
     """One estimated number beside the long-run levels."""

@@ -26,7 +26,7 @@ from .coordinates import POOLS, Coordinates
 from .dates import warn_about_repeated_dates
 from .estimation import Found, estimate
 from .fitted import Structure, n_days_to_last
-from .initial import static_part, warm_start
+from .initial import split_init, warm_start
 from .inputs import Inputs, read_terms, rows_of
 from .likelihood import Job
 from .market import Market
@@ -181,9 +181,9 @@ def fit_all(
     warn_about_repeated_dates(samples, stacklevel=_STACK - 1)
     covariate_rows = rows_of("covariates", of_covariates, samples, stacklevel=_STACK - 1)
     regressor_rows = rows_of("regressors", of_regressors, samples, stacklevel=_STACK - 1)
+    levels, init = split_init(init, models)
     call = _Call(samples, single, covariate_rows, regressor_rows, pool, init, options, runtime)
 
-    levels = static_part(init)
     starts = None if levels is None else initial_parameters(levels, samples, models)
     for_start = replace(options, max_iter=_STATIC_MAX_ITER, history=False)
     eagerly = replace(runtime, compile=False)  # the start is too short to repay its own kernels

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..model.candidates import Candidate
 from ..results.mixed import Mixed
 from ..torch_modes import to_numpy
 from .recursion import Estimates, Recursion
@@ -14,13 +15,18 @@ from .result import DynamicFit
 _DYNAMICS = tuple(name for name in Estimates._fields if name != "parameters")
 
 
-def static_part(init: Any) -> Any:
-    """Return what the static fit starts from: the levels of a dict, if it holds any."""
+def split_init(init: Any, models: Sequence[Candidate]) -> tuple[dict[str, Any] | None, Any]:
+    """Return a dict's levels, which start the static fit, and what starts the dynamics.
+
+    A name that both a shape and a coefficient have means the shape, as in ``fit.parameters``.
+    """
     if init is None or isinstance(init, Mixed):
-        return None
+        return None, init
     if not isinstance(init, Mapping):
         raise ValueError(f"init must be a fit, or a dict of levels and of {', '.join(_DYNAMICS)}")
-    return {name: value for name, value in init.items() if name not in _DYNAMICS} or None
+    coefficients = set(_DYNAMICS).difference(*(model.table.names for _, model in models))
+    levels = {name: value for name, value in init.items() if name not in coefficients}
+    return levels or None, {name: init[name] for name in init if name in coefficients}
 
 
 def _rows_in(init: Mixed, names: Sequence[Hashable]) -> np.ndarray:
@@ -77,8 +83,8 @@ def warm_start(
     if isinstance(init, Mixed):
         _from_fit(init, recursion, names, warm)
         return warm
-    for name in set(init) & set(_DYNAMICS):
-        target, value = getattr(warm, name), init[name]
+    for name, value in init.items():
+        target = getattr(warm, name)
         try:
             target[:] = (
                 to_numpy(value) if torch.is_tensor(value) else np.asarray(value, dtype=float)

@@ -306,7 +306,15 @@ class DynamicFit(Mixed, kind="dynamic_fit"):
         dynamics = {
             entry.column: flat[:, entry.place] for entry in description.entries(coordinates)
         }
-        return {**super()._estimate_columns(), **dynamics}
+        levels = {
+            f"{self._label(row.label)}{k + 1}": self._fit.on_host.parameters[:, place, k]
+            for place, row in self.record.model.table.reported.items()
+            for k in range(self.n_components)
+        }
+        return {**levels, **dynamics}
+
+    def _label(self, parameter: str) -> str:
+        return description.level_label(parameter)
 
     def _common_estimates(self) -> dict[str, float]:
         fitted = self._fit.has_estimates

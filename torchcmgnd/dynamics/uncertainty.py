@@ -17,7 +17,7 @@ from . import simulation
 from .coordinates import Coordinates
 from .curvature import covariances
 from .dates import Calendars
-from .description import entries
+from .description import entries, level_label
 from .estimation import Found, estimate
 from .fitted import Fitted
 from .likelihood import jacobian_of
@@ -34,6 +34,7 @@ def _table(fit: Fitted, figures: Figures, notes: np.ndarray) -> pd.DataFrame:
     coordinates, n = fit.structure.coordinates, len(notes)
     levels, listed = coordinates.places.parameters, list(entries(coordinates))
     static = intervals.tidy(fit.record, Figures(*(f[:, levels] for f in figures)), notes[:, levels])
+    static["parameter"] = static["parameter"].map(level_label)
     places = [entry.place for entry in listed]
     columns = {"estimate": coordinates.flatten(fit.on_host), **figures._asdict(), "note": notes}
     dynamic = pd.DataFrame(

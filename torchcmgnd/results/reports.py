@@ -119,10 +119,11 @@ def _lone_estimates(result: "Result") -> list[pd.DataFrame]:
     """One series' estimates: those that every component has, and then any others."""
     estimates = {name: column[0] for name, column in result._estimate_columns().items()}
     positions = range(result.n_components)
+    labels = [result._label(row.label) for row in result.record.model.table.reported.values()]
     rows = [
-        [row.label, *(estimates.pop(f"{row.label}{k + 1}") for k in positions)]
-        for row in result.record.model.table.reported.values()
-        if all(f"{row.label}{k + 1}" in estimates for k in positions)
+        [label, *(estimates.pop(f"{label}{k + 1}") for k in positions)]
+        for label in labels
+        if all(f"{label}{k + 1}" in estimates for k in positions)
     ]
     by_component = pd.DataFrame(rows, columns=["parameter", *map(component_label, positions)])
     return [table for table in (by_component, pd.DataFrame([estimates])) if not table.empty]

@@ -127,6 +127,10 @@ class Result(saving.Storable):
         """``0.2 * p * sqrt(N) - 2 * log_likelihood``."""
         return self._criterion(lambda n: 0.2 * n.sqrt())
 
+    def _label(self, parameter: str) -> str:
+        """What `_estimate_columns` calls a parameter of the components."""
+        return parameter
+
     def _estimate_columns(self) -> dict[str, np.ndarray]:
         """The estimates that `to_frame` shows, each (series,)."""
         raise NotImplementedError
