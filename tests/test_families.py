@@ -182,7 +182,7 @@ def test_an_unknown_parameter_is_named():
 
 class GreekJohnsonSU(tc.Family):
     name = "greek"
-    shapes = dict(zip(("alpha", "delta"), JohnsonSU.shapes.values(), strict=True))
+    shapes = dict(zip(("alpha", "delta"), JohnsonSU.shapes.values(), strict=True))  # noqa: RUF012
 
     def log_kernel(self, z, alpha, delta):
         return JohnsonSU().log_kernel(z, alpha, delta) + JohnsonSU().log_constant(alpha, delta)
@@ -202,3 +202,30 @@ def test_shapes_may_be_named_as_a_dynamic_fits_coefficients():
     assert (set(levels), set(coefficients)) == (set(fit.parameters), {"beta"})
     again = tc.fit_dynamic(x, 1, family=GreekJohnsonSU, init=fit.parameters)
     assert_allclose(again.parameters["alpha"], shape, atol=0.05)
+
+
+@pytest.mark.parametrize("method", ["log_kernel", "log_constant"])
+def test_a_method_that_would_swap_the_shapes_is_refused(method):
+    swapped = {"log_kernel": lambda self, z, b, a: z, "log_constant": lambda self, b, a: b}
+    family = type("Swapped", (JohnsonSU,), {method: swapped[method]})
+    with pytest.raises(ValueError, match=f"{method} of family .* declaration: a, b"):
+        tc.fit(stock_like(50), 1, family=family)
+
+
+def test_a_family_written_in_scipy_is_refused():
+    class InScipy(tc.Family):
+        name = "in scipy"
+
+        def log_kernel(self, z):
+            return torch.from_numpy(stats.logistic.logpdf(z.detach()))
+
+    with pytest.raises(ValueError, match="write it in torch"):
+        tc.fit(stock_like(50), 1, family=InScipy)
+    with torch.inference_mode():
+        assert tc.fit(stock_like(50), 1, family=Logistic).converged
+
+
+def test_a_lone_family_is_passed_to_load_without_a_list(tmp_path):
+    fit = tc.fit(stock_like(50), 1, family=Logistic)
+    fit.save(tmp_path / "fit.json")
+    assert tc.load(tmp_path / "fit.json", families=Logistic).bic == fit.bic

@@ -255,3 +255,10 @@ def test_the_optima_of_the_r_packages_are_reached(shared):
         fit = tc.multivariate.fit(iris, row.n_components, row.constraints, **model, nu_penalty=0)
         assert (bool(fit.converged), fit.n_params) == (True, row.n_params)
         assert fit.log_likelihood > row.log_likelihood - 0.1
+
+
+def test_a_blank_column_is_named():
+    rows = np.random.default_rng(0).standard_normal((30, 3))
+    rows[:, 1] = np.nan
+    with pytest.raises(ValueError, match="variable 1 alone lacks 30"):
+        tc.multivariate.fit(rows, 1)

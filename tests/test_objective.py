@@ -110,6 +110,42 @@ def test_a_prior_that_is_no_function_or_no_number():
     assert tc.fit([x], 1, log_prior=lambda p: p["scale"] * torch.nan).status == ["failed"]
 
 
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda p: stats.norm(3, 0.1).logpdf(p["scale"].detach().numpy()).sum(),
+        lambda p: -(p["nu"][0].item() ** 2),
+        lambda p: -p["scale"].detach().sum(),
+    ],
+)
+def test_a_prior_that_hides_its_slope_from_autograd_is_refused(prior):
+    with pytest.raises(TypeError, match="write it in torch"):
+        tc.fit(stock_like(100), 1, log_prior=prior)
+
+
+def test_a_prior_may_be_flat_between_steps():
+    x = stock_like(100)
+    stepped = tc.fit(x, 1, log_prior=lambda p: -5.0 if p["scale"][0] > 100 else 0.0)
+    assert_allclose(stepped.log_likelihood, tc.fit(x, 1).log_likelihood, atol=1e-3)
+
+
+def test_inference_says_where_a_prior_biases_it():
+    x = np.random.default_rng(0).standard_normal(100)
+    fit = tc.fit(x, 1, family="normal", log_prior=lambda p: -50 * (p["loc"] - 2) ** 2)
+    simulated, resampled = (
+        fit.standard_errors("bootstrap", resampling=scheme, n_replicates=40)
+        .set_index("parameter")
+        .loc["loc"]
+        for scheme in ("parametric", "resample")
+    )
+    assert simulated["lower"] > simulated["estimate"]
+    assert "prior" in simulated["note"]
+    assert resampled["lower"] < resampled["estimate"] < resampled["upper"]
+    assert resampled["note"] == ""
+    at_zero = tc.fit(x, 1, tc.Constraints(fixed={"loc": 0.0}), family="normal")
+    assert "log_prior" in tc.inference.likelihood_ratio_test(at_zero, fit)["note"][0]
+
+
 def test_a_saved_fit_needs_its_prior_only_for_inference(tmp_path):
     def prior(p):
         return -50 * p["scale"].log().square().sum()

@@ -78,7 +78,9 @@ _ADVICE = {
         "variables, also onto a plane); use fewer components, tie the scales, or treat one "
         "variable's repeated values with ties='spread'"
     ),
-    Status.FAILED: "no start gave a finite likelihood; check init, fixed values and outliers",
+    Status.FAILED: (
+        "no start gave a finite likelihood; check init, fixed values, log_prior and outliers"
+    ),
     Status.TOO_FEW_OBSERVATIONS: (
         "it has fewer distinct observations than the model has parameters; use more data, "
         "fewer components or more constraints"

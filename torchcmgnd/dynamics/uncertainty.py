@@ -170,7 +170,7 @@ def bootstrap(fit: Fitted, level: float, count: int, seed: int, runtime: Runtime
             else reweighted[:, row]
         )
         sound = refits[np.isfinite(refits).all(1)]
-        notes[row] = intervals.lost_note(len(sound), count)
+        notes[row] = intervals.bootstrap_note(fit.record, len(sound), count, reweighted is None)
         if len(sound) >= max(2, count / 2):
             if exchangeable:
                 sound[:, levels] = aligned(recursion.model, sound[:, levels], found[row, levels])

@@ -26,6 +26,7 @@ from .transforms import fitted_samples
 _BEHIND = 0.1  # in the objective: a full fit this far below the restricted one missed its optimum
 _MISSED = "the full fit is below the restricted one; refit it with init=restricted"
 _ADDED_PATH = "approximate, since an added path has no persistence under the restricted model"
+_PRIOR = "valid only if the log_prior is weak, since such a fit does not maximise the likelihood"
 _INDEPENDENT = "it presumes independent series, and rejects too often if they move together"
 
 
@@ -130,6 +131,8 @@ def likelihood_ratio_test(restricted: Mixed, full: Mixed) -> pd.DataFrame:
         }
     )
     cautions = [_ADDED_PATH] * (n_paths(full) > n_paths(restricted))
+    if any(fit.record.options.log_prior is not None for fit in (restricted, full)):
+        cautions.append(_PRIOR)
     if (size := max(map(pool_size, (restricted, full)))) > 1:
         table, cautions = _of_the_panel(table, size), [*cautions, _INDEPENDENT]
     table.loc[(table["gain"] < -_BEHIND) & (table["note"] == ""), "note"] = _MISSED

@@ -20,6 +20,7 @@ from ..distributions import (
 )
 from ..distributions.generalized_normal import gnd_log_constant
 from ..distributions.special import student_log_constant, student_log_kernel
+from ..torch_modes import autograd_enabled
 from .family import Family, Shape, declared_shapes, shapes_of
 from .parameters import unstack
 
@@ -191,7 +192,9 @@ def resolve_family(family: FamilyLike) -> Family:
     if not family.name or family.name in _RESERVED:
         raise ValueError(f"{type(family).__name__} needs a name of its own")
     _check_shapes(family)
+    _check_argument_order(family)
     _check_mass(family)
+    _check_slope(family)
     return family
 
 
@@ -222,6 +225,18 @@ def _check_shapes(family: Family) -> None:
         ) from None
 
 
+def _check_argument_order(family: Family) -> None:
+    """Shapes are passed by position, so a method that lists them otherwise would swap them."""
+    names = list(declared_shapes(family))
+    for method in ("log_kernel", "log_constant", "penalty", "shape_step", "fold", "component"):
+        arguments = list(inspect.signature(getattr(family, method)).parameters)[-len(names) :]
+        if arguments != names and sorted(arguments) == sorted(names):
+            raise ValueError(
+                f"{method} of family {family.name!r} must take the shapes in the order of their "
+                f"declaration: {', '.join(names)}"
+            )
+
+
 def _check_mass(family: Family) -> None:
     """Integrate the density at the three starts."""
     zero = torch.zeros(3, dtype=torch.float64, device="cpu")
@@ -234,4 +249,15 @@ def _check_mass(family: Family) -> None:
         raise ValueError(
             f"the density of family {family.name!r} integrates to {mass[error.argmax()]:.4g}, "
             "not 1: log_kernel plus log_constant must be a normalised log-density"
+        )
+
+
+@autograd_enabled()
+def _check_slope(family: Family) -> None:
+    z = torch.ones(3, dtype=torch.float64, device="cpu", requires_grad=True)
+    starts = [z.new_tensor(shape.starts) for shape in shapes_of(family).values()]
+    if not family.log_kernel(z, *starts).requires_grad:
+        raise ValueError(
+            f"autograd can't differentiate log_kernel of family {family.name!r}: write it in "
+            "torch, without NumPy, SciPy or detach()"
         )

@@ -17,6 +17,8 @@ from .parameters import Components, ParameterTable
 
 LogPrior = Callable[[dict[str, Tensor]], Tensor]
 
+_NUDGE = 1e-3  # relative: well above float32's rounding, and too short to cross two steps
+
 
 @dataclass(frozen=True)
 class Penalties:
@@ -60,4 +62,24 @@ def log_prior_by_name(log_prior: LogPrior, parameters: dict[str, Tensor]) -> Ten
     except RuntimeError:  # it branches on its values; a real error is raised again by the loop
         each = ({name: t[i] for name, t in parameters.items()} for i in range(len(weights)))
         values = torch.stack([of_one(own) for own in each])
+    tracked = torch.is_grad_enabled() and any(t.requires_grad for t in parameters.values())
+    if tracked and len(weights) and not values.requires_grad:
+        _require_flat(of_one, {name: t[0].detach() for name, t in parameters.items()})
     return values.to(weights.dtype)
+
+
+def _require_flat(log_prior: LogPrior, parameters: dict[str, Tensor]) -> None:
+    """A prior without a gradient may be constant or have steps, but must not have a slope."""
+
+    def nudged(share: float) -> Tensor:
+        moved = {name: t * (1 + share) for name, t in parameters.items()}
+        weights = parameters["weights"]
+        return log_prior({**moved, "weights": weights.lerp(weights.mean(), share)})
+
+    with torch.no_grad():
+        changes = torch.stack([nudged(share) for share in (-_NUDGE, 0.0, _NUDGE)]).diff()
+    if (changes.isfinite() & (changes != 0)).all():
+        raise TypeError(
+            "autograd can't differentiate log_prior: write it in torch, without NumPy, SciPy, "
+            "math, item() or detach()"
+        )

@@ -8,7 +8,7 @@ import numpy as np
 from ..data.samples import Sample
 from ..status import DataWarning, Status
 from .models import Model
-from .tables import constant_variables, describe, n_missing, named
+from .tables import constant_variables, describe, most_gaps, n_missing, named
 from .units import CollinearError, Rows, standardize
 
 _MANY_COPIES = 5  # of one row; rounded measurements give a few by chance
@@ -51,8 +51,9 @@ def refuse_if_unfitted(sample: Sample, models: Sequence[Model], statuses: Sequen
         cause = _too_few(sample, models)
     else:
         cause = statuses[0].advice
-    left_out = f" ({n_missing(sample)} rows that lack a value were left out)"
-    raise ValueError(f"cannot fit the data: {cause}{left_out * (n_missing(sample) > 0)}")
+    if n_missing(sample):
+        cause += f" ({n_missing(sample)} rows that lack a value were left out; {most_gaps(sample)})"
+    raise ValueError(f"cannot fit the data: {cause}")
 
 
 def warn_about_repeated_rows(collapsed: Sequence[Sample], stacklevel: int) -> None:

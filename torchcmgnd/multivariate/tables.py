@@ -131,6 +131,12 @@ def n_missing(sample: Sample) -> int:
     return int(np.isnan(sample.values).any(1).sum())
 
 
+def most_gaps(sample: Sample) -> str:
+    """Name the variable that is missing most often."""
+    gaps = np.isnan(sample.values).sum(0)
+    return f"variable {sample.variables[gaps.argmax()]!r} alone lacks {gaps.max()}"
+
+
 def warn_about_tables(samples: Sequence[Sample], stacklevel: int) -> None:
     """Warn of dated prices, and where most rows are left out, as when a stock was listed late."""
     dated = [s for s in samples[:1] if not s.problem and as_dates(s.index) is not None]
@@ -139,12 +145,10 @@ def warn_about_tables(samples: Sequence[Sample], stacklevel: int) -> None:
     thinned = [s for s in samples if not s.problem and n_missing(s) > _MOST_MISSING * len(s.values)]
     if thinned:
         first = thinned[0]
-        gaps = np.isnan(first.values).sum(0)
         others = f" So it is in {len(thinned) - 1} more data sets." * (len(thinned) > 1)
         warnings.warn(
             f"{n_missing(first)} of the {len(first.values)} rows of {describe(first.name)} lack a "
-            f"value and are left out; variable {first.variables[gaps.argmax()]!r} alone lacks "
-            f"{gaps.max()}.{others}",
+            f"value and are left out; {most_gaps(first)}.{others}",
             DataWarning,
             stacklevel=stacklevel + 1,
         )

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..checks import one_of
-from ..model.families import BUILT_IN, FamilyLike, resolve_family
+from ..model.families import BUILT_IN, FamilyLike, resolve_families
 from ..model.penalties import LogPrior
 from ..running.runtime import require_device
 from ..storage import files
@@ -17,7 +17,7 @@ def load(
     path: str | os.PathLike[str],
     *,
     device: Any = "cpu",
-    families: Iterable[FamilyLike] = (),
+    families: FamilyLike | Iterable[FamilyLike] = (),
     log_prior: LogPrior | None = None,
 ) -> Any:
     """Read a saved fit or selection of any kind. No code in the file is ever run.
@@ -27,7 +27,7 @@ def load(
     path : str or path
     device : str or torch.device, default "cpu"
         Where to put the estimates, wherever they were made.
-    families : sequence of Family, optional
+    families : Family or sequence of Family, optional
         Your own families, which the file knows only by name.
     log_prior : callable, optional
         The prior of a fit that had one. Only standard errors and tests need it.
@@ -42,7 +42,8 @@ def load(
         If the file is truncated, damaged, foreign or from a newer version.
     """
     content, device = files.read(path), require_device(device)
-    known = {**BUILT_IN, **{family.name: family for family in map(resolve_family, families)}}
+    own = resolve_families(families) if families else []
+    known = {**BUILT_IN, **{family.name: family for family in own}}
     try:
         results = restore(content, known, log_prior, device)
         if content["criterion"] is None:

@@ -102,7 +102,9 @@ def _bootstrap(
         refits = replicates.refit(record, samples, runtime, rows)
         draws = refits.parameters.reshape(len(rows), count, *parameters.shape[1:])
         for row, own, sound in zip(rows, draws, refits.usable.reshape(-1, count), strict=True):
-            notes[row] = intervals.lost_note(sound.sum(), count)
+            notes[row] = intervals.bootstrap_note(
+                record, sound.sum(), count, scheme == "parametric"
+            )
             if sound.sum() >= max(2, count / 2):
                 own = aligned(record.model, own[sound], parameters[row])
                 figures.put(row, intervals.percentiles(own, level))

@@ -15,6 +15,7 @@ from ..torch_modes import to_numpy
 CUSP = "the likelihood has a cusp in this location; use the bootstrap"
 BOUND = "the shape is at its bound; use the bootstrap"
 SINGULAR = "the information matrix is singular; use the bootstrap or a smaller model"
+_PULLED_TWICE = "the prior pulls simulated replicates a second time, which shifts the interval"
 _NEAR_BOUND = 1e-4  # in theta
 
 
@@ -69,6 +70,12 @@ def percentiles(draws: np.ndarray, level: float) -> Figures:
 def lost_note(kept: int, count: int) -> str:
     """Say how many replicates were of no use, if any."""
     return f"{count - kept} of {count} replicates collapsed or failed" if kept < count else ""
+
+
+def bootstrap_note(record: Record, kept: int, count: int, simulated: bool) -> str:
+    """Add a caution to `lost_note` if the replicates were ``simulated`` from a posterior mode."""
+    pulled = simulated and record.options.log_prior is not None
+    return "; ".join(filter(None, [lost_note(kept, count), _PULLED_TWICE * pulled]))
 
 
 def note_statuses(record: Record, notes: np.ndarray) -> None:
