@@ -43,7 +43,7 @@ class Model(NamedTuple):
 
     @property
     def constraints(self) -> Constraints:
-        """The shortest constraints that give this model, as three letters and any further groups."""
+        """The shortest constraints that give this model: three letters and any further groups."""
         shortest = self.index_map.constraints()
         groupings = groupings_of(shortest)
         if scatter_size(self.structure, self.tails.p) == 0:
