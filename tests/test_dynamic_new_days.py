@@ -248,3 +248,7 @@ def test_python_dates_follow_on_from_timestamps(plain, later):
 def test_a_fit_gives_one_series_at_a_time(plain, key):
     with pytest.raises(TypeError, match="one series at a time"):
         plain[key]
+
+
+def test_a_coarse_tick_is_not_taken_for_small_units(plain, later):
+    plain.update(later.assign(S0=np.resize([1.0, -1.0, 1.0, 0.0], len(later))))

@@ -134,3 +134,11 @@ def test_arrays_for_all_days_are_cut_to_each_window(clustered, keyword, by_serie
     assert found.value_at_risk(0.01)[400:].notna().all(axis=None)
     assert_allclose(found.value_at_risk(0.01), right.value_at_risk(0.01))
     assert isinstance(function.keywords[keyword], np.ndarray)
+
+
+def test_text_among_the_numbers_is_named_as_the_cause(clustered):
+    x = clustered.astype({"B": object})
+    x.iloc[470, 1] = "n/a"
+    with pytest.warns(tc.FitWarning, match="'B' has no forecast: it holds text"):
+        walk = walk_forward(x, SINGLE_T, **WINDOWS)
+    assert walk.value_at_risk(0.01).count().tolist() == [500, 0]

@@ -181,6 +181,12 @@ def check_dates(fit: Fitted, samples: Sequence[Sample], stacklevel: int) -> None
         )
 
 
+def _typical_move(x: np.ndarray) -> float:
+    """The median distance from the median, without the zeros that a coarse tick would give."""
+    distances = np.abs(x - np.median(x))
+    return float(np.median(distances[distances > 0])) if distances.any() else 0.0
+
+
 def check_size(fit: Fitted, samples: Sequence[Sample], stacklevel: int) -> None:
     """Warn of new values that look like prices, or like returns in other units."""
     weight, loc, scale, _ = unstack(fit.estimates.parameters)
@@ -197,7 +203,7 @@ def check_size(fit: Fitted, samples: Sequence[Sample], stacklevel: int) -> None:
         )
         if one_sided or z.min() > _FAR or (long and np.median(np.abs(z)) > _FAR):
             large.append(sample.name)
-        elif long and np.median(np.abs(x - np.median(x))) < _TINY * width:
+        elif long and _typical_move(x) < _TINY * width:
             small.append(sample.name)
         if not long:
             distances[sample.name] = np.median(np.abs(z))

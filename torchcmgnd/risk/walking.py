@@ -280,7 +280,11 @@ def walk_forward(
     if short.any():
         names = listed(table.loc[short, "series"].unique().tolist())
         notes.append(f"Some windows of {names} were too short for a fit (min_obs={min_obs}).")
-    if unseen := [name for name in panel if name not in set(table["series"])]:
+    unreadable = [sample.name for sample in samples if sample.problem is Status.NOT_NUMERIC]
+    if unreadable:
+        notes.insert(0, f"{listed(unreadable)} has no forecast: {Status.NOT_NUMERIC.advice}.")
+    accounted_for = {*table["series"], *unreadable}
+    if unseen := [name for name in panel if name not in accounted_for]:
         notes.insert(0, f"{listed(unseen)} has no numbers after the first window, so no forecast.")
     if notes:
         warnings.warn(" ".join(notes), FitWarning, stacklevel=2)
