@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from . import bars, dates, numbers, vocabulary
+from . import bars, blocks, dates, numbers, vocabulary
 from .hints import FileError, Hints
 from .outline import Outline, position
 from .vocabulary import PRICES, RETURNS, UNADJUSTED, Field, field
@@ -27,6 +27,7 @@ class Layout(NamedTuple):
     label: int | None = None  # and the column that names them
     taken: tuple[str, ...] = ()  # the fields that were chosen from among several
     left_out: tuple[str, ...] = ()
+    unknown: tuple[int, ...] = ()  # columns of numbers that were passed over for their names
 
 
 def _shown(names: list[str]) -> str:
@@ -53,8 +54,7 @@ def _is_filler(name: str, column: pd.Series, hints: Hints) -> bool:
         return whole and (len(values) == 1 or part)
     if not (vocabulary.names_row_numbers(name) or name.startswith("#")):
         return False
-    blank = all(numbers.is_missing(cell, hints.na_values) for cell in column.unique())
-    return blank or _counts_rows(column.astype(object))
+    return numbers.is_blank(column, hints.na_values) or _counts_rows(column.astype(object))
 
 
 def _best_field(names: list[str], among: list[int], hints: Hints) -> int:
@@ -188,7 +188,7 @@ def layout(
 ) -> Layout:
     """Choose the columns; ``repeated`` tells whether any date and time comes twice."""
     names = table.names
-    others = sorted(set(range(len(names))) - table.date_columns)
+    others = sorted(set(range(len(names))) - table.date_columns - blocks.blank_dates(table, body))
     untyped = [column for column, dtype in body.dtypes.items() if dtype.kind not in "fiu"]
     text = [
         column
@@ -203,8 +203,9 @@ def layout(
     ]
     if not numeric:
         raise FileError("it has no column of numbers; if it should, pass sep= or decimal=")
+    unknown = tuple(column for column in numeric if field(names[column]) is None)
     if table.tickers:
-        return _by_ticker(names, table.tickers, numeric, hints)
+        return _by_ticker(names, table.tickers, numeric, hints)._replace(unknown=unknown)
     single = hints.layout == "ohlc" or hints.price_column is not None
     if hints.layout is None:
         single |= _named_as_one_instrument([names[column] for column in numeric], hints)
@@ -212,7 +213,7 @@ def layout(
         known = [c for c in numeric if field(names[c]) in _PREFERRED[hints.wanted]]
         filled = [column for column in known if body[column].notna().any()]
         column = _best_field(names, filled or numeric, hints)
-        return Layout({column: stem}, identity, label, (names[column],))
+        return Layout({column: stem}, identity, label, (names[column],), unknown=unknown)
     if hints.layout is None and len(numeric) > 1:
         if by_ticker := _split_names(names, numeric, hints):
             return by_ticker

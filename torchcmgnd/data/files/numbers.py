@@ -59,6 +59,10 @@ def is_missing(cell: Any, extra: frozenset[str]) -> bool:
     return text in extra or bool(_MISSING.fullmatch(text))
 
 
+def is_blank(column: pd.Series, missing: frozenset[str]) -> bool:
+    return all(is_missing(cell, missing) for cell in column.unique())
+
+
 def value(cell: Any, decimal: str) -> float | None:
     """Read a cell with the given decimal mark; None if it is no number that way."""
     if not isinstance(cell, str):

@@ -1,17 +1,14 @@
 """One file as a frame of dates by series."""
 
-import bisect
-import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from . import adjustment, dates, doubts, numbers, panel, vocabulary
-from .dates import DateColumns
+from . import adjustment, blocks, dates, doubts, numbers, panel, vocabulary
 from .hints import FileError, Hints
 from .layout import Layout, layout
 from .numbers import trimmed
@@ -162,33 +159,6 @@ def _choose(found: _Found, stem: str, repeated: bool, hints: Hints) -> Layout:
     return narrowed(layout(table, body, stem, False, decimal, as_wide))
 
 
-def _own_dates(table: Outline, chosen: Layout, hints: Hints) -> list[DateColumns]:
-    """Give each series the dates at the head of its block, or at its end if all stand there."""
-    main, columns = table.dating[0], list(chosen.series)
-    options = sorted(table.dating)
-    if hints.date_column is not None:
-        name = table.names[main.day[0]]
-        options = [own for own in options if table.names[own.day[0]] == name]
-    if chosen.identity or len(options) == 1 or not columns:
-        return [main] * len(columns)
-    starts = [own.day[0] for own in options]
-    ahead, behind = table.names[: starts[0]], table.names[starts[-1] + 1 :]
-    series_ahead = any(
-        not (vocabulary.names_series(name) or vocabulary.names_row_numbers(name)) for name in ahead
-    )
-    trailing = series_ahead and not any(behind) and max(columns) < starts[-1]
-    # Columns of dates side by side, such as a period's start and end, head the same block.
-    beside_main = itertools.takewhile(table.date_columns.__contains__, itertools.count(main.day[0]))
-    first_block = set(beside_main)
-    dating = []
-    for column in columns:
-        before = bisect.bisect(starts, column)
-        own = options[before if trailing else max(before - 1, 0)]
-        separate = own.day[0] not in first_block and table.dates_values(own, column)
-        dating.append(own if separate else main)
-    return dating
-
-
 def _numbers(found: _Found, columns: list[int], hints: Hints) -> np.ndarray:
     """Read ``columns`` as an array of shape (rows, columns)."""
     table, body = found.outline, found.body
@@ -241,15 +211,6 @@ def _arrange(
     return rows, panel.Places(dates, series, names, lambda row: f"line {lines[rows[row]]}")
 
 
-def _doubts(values: np.ndarray, chosen: Layout, hints: Hints) -> Iterator[str]:
-    """Question the choice of columns, unless the user made it."""
-    if hints.price_column is None and hints.columns is None:
-        names = list(chosen.series.values())
-        yield from doubts.about_fields(values, list(chosen.taken) or names, hints)
-        if not chosen.taken and hints.layout is None:
-            yield from doubts.about_series(values, names)
-
-
 def _read(sheet: Sheet, stem: str, hints: Hints, warn: Warn) -> Table:
     found = _find(sheet, hints, warn)
     table, body = found.outline, found.body
@@ -265,7 +226,7 @@ def _read(sheet: Sheet, stem: str, hints: Hints, warn: Warn) -> Table:
             f"columns of text or volumes were left out: {', '.join(map(repr, chosen.left_out[:8]))}"
         )
     values = _numbers(found, columns, hints)
-    for doubt in _doubts(values, chosen, hints):
+    for doubt in doubts.about_columns(table, body, chosen, values):
         warn(doubt)
     kinds = {field(name) for name in chosen.taken or names}
     returns = hints.wanted == "returns" or (bool(kinds) and kinds <= set(RETURNS))
@@ -277,12 +238,15 @@ def _read(sheet: Sheet, stem: str, hints: Hints, warn: Warn) -> Table:
         warn("it has no dates, so its rows were taken to be oldest first")
         return Table(pd.DataFrame(values, columns=names), chosen.taken, returns, None, None)
 
-    dating = _own_dates(table, chosen, hints)
+    dating = [] if chosen.identity else blocks.own_dates(table, columns)
     if set(dating) - {table.dating[0]}:
         when, values = dates.parse(body, dating, hints, warn), values.T.reshape(-1, 1)
     rows, places = _arrange(found, chosen, when, values, hints, warn)
     in_place = len(rows) == len(values) and (np.diff(rows) > 0).all()
     frame = panel.collect(values if in_place else values[rows], places, hints.duplicates)
+    if chosen.label is not None:
+        for doubt in doubts.about_labels(table.names[chosen.label], places.names, hints):
+            warn(doubt)
 
     split_factor = None
     one_field = len(columns) == 1 and chosen.taken and not returns and len(when) == len(body)

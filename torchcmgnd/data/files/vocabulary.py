@@ -146,6 +146,11 @@ _ABOUT = _words(
     "start, end, start date, end date, währung, einheit, devise, unité, 单位, 频率, 単位, 通貨"
 )
 _ROW_NUMBERS = frozenset({"", "index", "unnamed: 0", "#", "no", "no.", "nr", "row"})
+_BIDS = _words("bid, geld, geldkurs, achat, compra, denaro, kupno, 买价, 买入价, 買気配")
+_ASKS = _words(
+    "ask, offer, brief, briefkurs, vente, venta, venda, lettera, sprzedaż, 卖价, 卖出价, 売気配"
+)
+_PRICE_OR_TURNOVER = _words("value")
 _SIGNED_PRICES = _words("prc, dlyprc, mthprc, altprc, price or bid/ask average")
 
 CURRENCIES = (
@@ -209,6 +214,21 @@ def names_code(name: str) -> bool:
 
 def names_row_numbers(name: str) -> bool:
     return name.lower() in _ROW_NUMBERS
+
+
+def may_name_turnover(name: str) -> bool:
+    """Tell a word for a price that exchanges also use for the money traded."""
+    return _key(_UNIT_IN_NAME.sub("", name)) in _PRICE_OR_TURNOVER
+
+
+def bid_and_ask(names: list[str]) -> tuple[str, str] | None:
+    """Find a name of a bid and one of an ask, such as ``PX_BID`` or ``askPrice``, if both occur."""
+    words = {name: plain(re.sub("(?<=[a-z])(?=[A-Z])", " ", name)).split() for name in names}
+    bid, ask = (
+        next((name for name in names if side.intersection(words[name])), None)
+        for side in (_BIDS, _ASKS)
+    )
+    return (bid, ask) if bid and ask and bid != ask else None
 
 
 def signs_midpoints(name: str) -> bool:
