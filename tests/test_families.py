@@ -229,3 +229,16 @@ def test_a_lone_family_is_passed_to_load_without_a_list(tmp_path):
     fit = tc.fit(stock_like(50), 1, family=Logistic)
     fit.save(tmp_path / "fit.json")
     assert tc.load(tmp_path / "fit.json", families=Logistic).bic == fit.bic
+
+
+def test_singular_information_hints_at_an_undeclared_corner():
+    class Corner(tc.Family):
+        name = "corner"
+
+        def log_kernel(self, z):
+            return -z.abs() - np.log(2)
+
+    x = np.random.default_rng(0).laplace(size=300)
+    assert "declare cusp" in tc.fit(x, 1, family=Corner).standard_errors()["note"][1]
+    twins = tc.fit(np.linspace(-1, 1, 300), 2, "CUU", family="normal").standard_errors()
+    assert twins["note"][0].endswith("a smaller model")

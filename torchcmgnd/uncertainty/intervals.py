@@ -7,6 +7,8 @@ import pandas as pd
 import scipy
 import torch
 
+from ..model.families import BUILT_IN
+from ..model.family import Family
 from ..model.parameters import LOC, WEIGHT, ParameterTable, has_cusp, unstack
 from ..results.record import Record
 from ..status import AT_OPTIMUM, explained
@@ -15,6 +17,7 @@ from ..torch_modes import to_numpy
 CUSP = "the likelihood has a cusp in this location; use the bootstrap"
 BOUND = "the shape is at its bound; use the bootstrap"
 SINGULAR = "the information matrix is singular; use the bootstrap or a smaller model"
+_UNDECLARED_CUSP = "a family with a corner at its centre has to declare cusp"
 _PULLED_TWICE = "the prior pulls simulated replicates a second time, which shifts the interval"
 _NEAR_BOUND = 1e-4  # in theta
 
@@ -85,10 +88,16 @@ def note_statuses(record: Record, notes: np.ndarray) -> None:
             notes[row] = explained(status)
 
 
+def singular_note(family: Family) -> str:
+    """Add a hint for a user's family: autograd sees no curvature in a corner."""
+    may_have_a_corner = family.cusp is None and family is not BUILT_IN.get(family.name)
+    return f"{SINGULAR}; {_UNDECLARED_CUSP}" if may_have_a_corner else SINGULAR
+
+
 def theory_notes(record: Record, figures: Figures) -> np.ndarray:
     """Say, as (series, R, K), where asymptotic theory doesn't support the figures."""
     table, parameters = record.model.table, to_numpy(record.arrays["parameters"])
-    notes = np.where(np.isnan(figures.std_error), SINGULAR, "").astype(object)
+    notes = np.where(np.isnan(figures.std_error), singular_note(record.family), "").astype(object)
     sharp = has_cusp(record.family, unstack(torch.from_numpy(parameters))).numpy()
     groups = record.model.groups[LOC]
     notes[:, LOC][sharp @ np.equal.outer(groups, groups)] = CUSP
