@@ -22,7 +22,7 @@ except ImportError as error:
 
 __all__ = ["ConstrainedMixture", "MultivariateMixture"]
 
-
+_SEEDS = 2**31 - 1  # as many as scikit-learn draws from
 _STRUCTURES = {"full": "full", "tied": "full", "diag": "diagonal", "spherical": "spherical"}
 
 
@@ -35,12 +35,13 @@ class _Mixture(DensityMixin, BaseEstimator):
     def _checked(self, X: Any, reset: bool = False) -> np.ndarray:
         if not reset:
             check_is_fitted(self)
-        return validate_data(self, X, dtype=np.float64, reset=reset, ensure_min_samples=1 + reset)
+        fewest = 2 if reset else 1  # a fit needs a spread
+        return validate_data(self, X, dtype=np.float64, reset=reset, ensure_min_samples=fewest)
 
     def _seed(self) -> int:
         if isinstance(self.random_state, int | np.integer):
             return int(self.random_state)
-        return int(check_random_state(self.random_state).randint(2**31 - 1))
+        return int(check_random_state(self.random_state).randint(_SEEDS))
 
     def _keep(self, result: Any) -> None:
         """Set an attribute for each parameter, and drop those of an earlier family."""
@@ -132,11 +133,8 @@ class ConstrainedMixture(_Mixture):
     ) -> None:
         self.n_components, self.constraints, self.family = n_components, constraints, family
         self.method, self.n_starts, self.nu_penalty, self.ties = method, n_starts, nu_penalty, ties
-        self.weight_penalty = weight_penalty
-        self.tol = tol
-        self.max_iter = max_iter
-        self.random_state = random_state
-        self.device = device
+        self.weight_penalty, self.tol, self.max_iter = weight_penalty, tol, max_iter
+        self.random_state, self.device = random_state, device
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"weight_penalty": None, **state})  # older pickles lack it

@@ -9,6 +9,7 @@ from .samples import Sample, padded
 from .ties import Ties, treat
 
 _ALIGN = 64  # rows are padded to whole vector registers
+_DECILES_APART = 2.56  # standard deviations from a normal's first decile to its last
 
 
 def merged(x: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -23,11 +24,11 @@ def merged(x: np.ndarray, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def centre_and_spread(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """The median, and a standard deviation that outliers can't move, of sorted values."""
     running = weights.cumsum()
-    # The nudge keeps a level that falls exactly between two values from turning on rounding.
+    # Without the nudge, rounding would decide a level that falls exactly between two values.
     levels = np.array([0.1, 0.5, 0.9]) * running[-1] * (1 + 1e-9)
     low, centre, high = values[np.searchsorted(running, levels)]
     if high > low:
-        return centre, high / 2.56 - low / 2.56
+        return centre, high / _DECILES_APART - low / _DECILES_APART
     return centre, np.abs(values - centre) @ weights / running[-1]
 
 

@@ -11,7 +11,7 @@ import torch
 from ..status import DataWarning, Status
 from ..torch_modes import widest_dtype
 from .calendar import as_dates
-from .samples import NON_POSITIVE, Sample, describe, numbers, split
+from .samples import NON_POSITIVE, Sample, describe, first_few, numbers, split
 
 # A jump looks like a split if it is far beyond the series' ordinary moves, and lies within an
 # ordinary move of a split's ratio. All three are in standard deviations of the ordinary moves.
@@ -21,24 +21,35 @@ _NEAR_THREE_FOR_TWO = 2.0  # tighter, because real crashes are of this size too
 _SMALLEST_SPLIT = 30.0  # in percent: three for two is a return of -40.5
 _SD_PER_MEDIAN_MOVE = 1.4826  # as for a normal distribution
 
+# Prices are told from returns by `_drift`, which is 4 for a random walk and 1 for noise.
+_STRIDE = 16  # steps; a random walk spreads with the square root of their number
+_FEWEST_VALUES, _MOST_VALUES = 60, 2000  # from which the drift is measured
+_ONE_WAY = 0.9  # values that go this share of their path in one direction were sorted
+_NOISE_UP_TO, _WALK_FROM, _WALK_UP_TO = 1.2, 2.5, 9
+NEGATIVE_SHARE = 0.2  # the least share of returns that are negative; hardly any prices are
+
 
 def listed(names: Sequence[Hashable]) -> str:
     """Name the first few series."""
     if len(names) == 1:
         return describe(names[0])
-    more = f" and {len(names) - 5} more" if len(names) > 5 else ""
-    return "series " + ", ".join(map(repr, names[:5])) + more
+    return "series " + first_few(list(map(repr, names)))
 
 
 def _drift(values: np.ndarray) -> float:
-    """Typical move over 16 steps against one step: 4 for a random walk, and 1 for noise."""
-    values = values[np.isfinite(values)][:2000]
-    if len(values) < 60:
+    """Return the median move over `_STRIDE` steps in units of that over one; NaN if unclear."""
+    values = values[np.isfinite(values)][:_MOST_VALUES]
+    if len(values) < _FEWEST_VALUES:
         return np.nan
     steps = np.abs(np.diff(values))
-    step, stride = np.median(steps), np.median(np.abs(values[16:] - values[:-16]))
-    monotone = abs(values[-1] - values[0]) > 0.9 * steps.sum()
+    step, stride = np.median(steps), np.median(np.abs(values[_STRIDE:] - values[:-_STRIDE]))
+    monotone = abs(values[-1] - values[0]) > _ONE_WAY * steps.sum()
     return float(stride / step) if step > 0 and not monotone else np.nan
+
+
+def _looks_like_returns(values: np.ndarray) -> bool:
+    often_negative = (values < 0).sum() > NEGATIVE_SHARE * np.isfinite(values).sum()
+    return bool(often_negative or _drift(values) < _NOISE_UP_TO)
 
 
 def warn_about_prices(samples: Sequence[Sample], stacklevel: int) -> None:
@@ -46,7 +57,9 @@ def warn_about_prices(samples: Sequence[Sample], stacklevel: int) -> None:
     names = [
         s.name
         for s in samples
-        if s.problem is None and not (s.values <= 0).any() and 2.5 < _drift(s.values) < 9
+        if s.problem is None
+        and not (s.values <= 0).any()
+        and _WALK_FROM < _drift(s.values) < _WALK_UP_TO
     ]
     if names:
         message = (
@@ -91,10 +104,9 @@ def _describe_jump(name: Hashable, prices: Any, returns: np.ndarray, day: int) -
 
 
 def _warn_about_splits(jumps: list[str]) -> None:
-    more = f" and {len(jumps) - 5} more" if len(jumps) > 5 else ""
     message = (
-        f"a jump looks like an unadjusted split, and was left as it is: {', '.join(jumps[:5])}"
-        f"{more}; if it is one, use adjusted prices or the vendor's returns"
+        f"a jump looks like an unadjusted split, and was left as it is: {first_few(jumps)}; "
+        "if it is one, use adjusted prices or the vendor's returns"
     )
     warnings.warn(message, DataWarning, stacklevel=3)
 
@@ -153,7 +165,7 @@ def log_returns(prices: Any) -> Any:
         if (values <= 0).any():
             problems.setdefault(Status.NON_POSITIVE_PRICE, []).append(name)
         results[position] = returns = _one_series(values)
-        if (values < 0).sum() > 0.2 * np.isfinite(values).sum() or _drift(values) < 1.2:
+        if _looks_like_returns(values):
             suspects.append(name)
         else:
             jumps += [_describe_jump(name, column, returns, day) for day in _split_like(returns)]

@@ -50,6 +50,12 @@ def describe(name: Hashable) -> str:
     return "the series" if name is None else f"series {name!r}"
 
 
+def first_few(texts: Sequence[str], count: int = 5) -> str:
+    """List up to ``count`` texts for a message, and say how many more there are."""
+    more = len(texts) - count
+    return ", ".join(texts[:count]) + (f" and {more} more" if more > 0 else "")
+
+
 def _is_series(item: Any) -> bool:
     return (
         hasattr(item, "__len__")
@@ -154,9 +160,10 @@ def weights_by_series(sample_weight: Any, names: list[Hashable], axis: int) -> l
     if sample_weight is None:
         return [None] * len(names)
     columns, shared = split(sample_weight, axis)
+    weights = [column for _, column in columns]
     if shared:
-        return [columns[0][1]] * len(names)
-    return [columns[i][1] for i in pair_up(names, [n for n, _ in columns], "sample_weight")]
+        return weights * len(names)
+    return [weights[i] for i in pair_up(names, [name for name, _ in columns], "sample_weight")]
 
 
 def aligned_weights(given: Any, index: pd.Index | None) -> np.ndarray | None:
@@ -218,7 +225,7 @@ def padded(rows: list[np.ndarray], fill: float, length: int | None = None) -> np
 
 
 def labelled(samples: Sequence[Sample], rows: Any, single: bool) -> Any:
-    """Give a row of figures for each sample its dates: a Series, or a DataFrame by series."""
+    """Index each sample's row of figures by its dates: a Series, or a DataFrame by series."""
     columns = [
         pd.Series(row[: len(sample.values)], sample.labels, name=sample.name)
         for sample, row in zip(samples, rows, strict=True)

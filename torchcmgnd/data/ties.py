@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..status import DataWarning
-from .samples import describe
+from .samples import describe, first_few
 from .ticks import ONE_TICK, grid_step, local_ticks
 
 MODES = ("auto", "spread", "none")
@@ -32,7 +32,8 @@ _CELL_MARGIN, _CELL_ERRORS = 1.5, 3  # a cell may hold this multiple of its due,
 _MAX_PEAK = 4.0  # the most that the cell at a peak is due, in multiples of its neighbours
 _MAX_ROWS, _MIN_COPIES = 2_000_000, 64  # bound the memory for expanding whole-number weights
 _SHOWN_SERIES, _SHOWN_VALUES = 5, 3  # in a message
-_GOLDEN = (5**0.5 - 1) / 2
+_NUDGE = 1e-6  # ticks; so that rounding can't decide the side of a move exactly on a cell's edge
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo one, fill an interval most evenly
 
 
 class _Counts(NamedTuple):
@@ -87,9 +88,7 @@ class Ties(_Counts):
 
 
 def _listed(heavy: tuple[tuple[float, int], ...]) -> str:
-    shown = ", ".join(f"{count} at {value:g}" for value, count in heavy[:_SHOWN_VALUES])
-    more = len(heavy) - _SHOWN_VALUES
-    return shown + (f" and {more} more" if more > 0 else "")
+    return first_few([f"{count} at {value:g}" for value, count in heavy], _SHOWN_VALUES)
 
 
 def warn_about_repeats(
@@ -157,8 +156,8 @@ def _median(values: np.ndarray, w: np.ndarray) -> float:
 
 def _weight_between(cells: np.ndarray, w: np.ndarray, low: float, high: float) -> float:
     """The weight of moves of between ``low`` and ``high`` ticks, as the mean of the two sides."""
-    # The nudge keeps a move that is exactly on an edge from turning on rounding.
-    return float(w[(cells - 1e-6 > low) & (cells - 1e-6 <= high)].sum() / 2)
+    nudged = cells - _NUDGE
+    return float(w[(nudged > low) & (nudged <= high)].sum() / 2)
 
 
 def _due_on_grid(cells: np.ndarray, w: np.ndarray, total: float) -> float:

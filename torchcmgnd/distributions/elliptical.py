@@ -13,7 +13,7 @@ from ..torch_modes import full_precision
 from .generalized_normal import GeneralizedNormal
 from .location_scale import LocationScale
 from .margin import GNDMargin, gnd_log_moment, gnd_log_radius
-from .special import student_log_constant, student_log_kernel
+from .special import POWER_HEADROOM, student_log_constant, student_log_kernel
 from .student_t import StudentT
 from .tensors import as_tensor, as_tensors
 
@@ -261,7 +261,7 @@ class EllipticalGND(Elliptical):
 
     def _log_kernel(self, log_distance: Tensor) -> Tensor:
         # The cap leaves the density nil, and keeps its gradient from overflowing.
-        largest = math.log(torch.finfo(log_distance.dtype).max * 1e-8)
+        largest = math.log(torch.finfo(log_distance.dtype).max * POWER_HEADROOM)
         return -torch.exp((self.nu * log_distance).clamp_max(largest))
 
     def _draw(self, normal: Tensor, generator: torch.Generator | None) -> Tensor:

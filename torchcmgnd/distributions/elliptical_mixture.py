@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from .elliptical import Elliptical
-from .mixture import Mixture
+from .mixture import Mixture, log_of_weights
 from .tensors import as_tensor
 
 
@@ -56,9 +56,8 @@ class EllipticalMixture(Distribution):
         return new
 
     def _log_joint(self, value: Any) -> Tensor:
-        absent = self.weights == 0
-        log_weights = torch.where(absent, -torch.inf, torch.where(absent, 1.0, self.weights).log())
-        return log_weights + self.components.log_prob(self.components.vectors(value)[..., None, :])
+        vectors = self.components.vectors(value)[..., None, :]
+        return log_of_weights(self.weights) + self.components.log_prob(vectors)
 
     def log_prob(self, value: Any) -> Tensor:
         """Return the log-density at ``value`` (..., p), which broadcasts with ``batch_shape``."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .functional import on_host
 from .location_scale import LocationScale
-from .special import upper_gamma
+from .special import GAMMA_TAIL_ENDS, POWER_HEADROOM, upper_gamma
 
 
 def gnd_log_constant(nu: Tensor) -> Tensor:
@@ -40,7 +40,7 @@ class GeneralizedNormal(LocationScale):
         """``|z| ** nu``, with finite gradients at zero and no overflow in them."""
         centre = z == 0
         power = torch.where(centre, 1.0, z.abs()) ** self.nu
-        overflow = power > torch.finfo(z.dtype).max * 1e-8
+        overflow = power > torch.finfo(z.dtype).max * POWER_HEADROOM
         safe = torch.where(centre | overflow, 1.0, z.abs()) ** self.nu
         return torch.where(centre, 0.0, torch.where(overflow, power.detach(), safe))
 
@@ -51,7 +51,8 @@ class GeneralizedNormal(LocationScale):
         """``Q(order / nu, |z| ** nu)``, and where the power is too small for it to resolve."""
         power = self._power(z)
         flat = power < torch.finfo(z.dtype).eps
-        return upper_gamma(order / self.nu, torch.where(flat, 1.0, power.clamp_max(1e6))), flat
+        resolved = torch.where(flat, 1.0, power.clamp_max(GAMMA_TAIL_ENDS))
+        return upper_gamma(order / self.nu, resolved), flat
 
     def _cdf(self, z: Tensor) -> Tensor:
         tail, flat = self._tail(z, 1)

@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from .location_scale import LocationScale
-from .special import upper_gamma
+from .special import GAMMA_TAIL_ENDS, upper_gamma
 
 _NODES = 256  # of the Gauss-Legendre rule; tails are then good to 1e-9 for shapes up to 50
 _NEGLIGIBLE = 40.0  # an integrand is cut off where its logarithm has fallen by this much
 _CENTRE = 1e-15  # nearer to the centre than this, in radii, nothing changes in float64
-_FARTHEST = 1e6  # of distance ** nu: no mass is left beyond
 
 
 def gnd_log_radius(nu: Tensor, p: int) -> Tensor:
@@ -58,7 +57,7 @@ class GNDMargin(LocationScale):
         """
         p, nu = self.p, self.nu[..., None]
         log_z = z.abs().clamp_min(_CENTRE).log()[..., None]
-        nearest = (torch.log(p / nu) + nu * log_z).clamp_max(math.log(_FARTHEST))
+        nearest = (torch.log(p / nu) + nu * log_z).clamp_max(math.log(GAMMA_TAIL_ENDS))
         with torch.no_grad():
             bulk = (p + 1) / nu
             last = torch.maximum(nearest.exp(), bulk) + _NEGLIGIBLE + 10 * bulk.sqrt()

@@ -24,6 +24,12 @@ def _in_full_precision(weights: Any) -> Any:
     return weights.float() / torch.where(rounding, total, 1.0)
 
 
+def log_of_weights(weights: Tensor) -> Tensor:
+    """Return logarithms whose gradient stays finite where a weight is zero."""
+    absent = weights == 0
+    return torch.where(absent, -torch.inf, torch.where(absent, 1.0, weights).log())
+
+
 class Mixture(Univariate):
     """Mixture whose components lie on the last axis of their batch shape.
 
@@ -79,11 +85,6 @@ class Mixture(Univariate):
         absent = (self.weights == 0) & ~terms.isfinite()
         return (self.weights * torch.where(absent, 0.0, terms)).sum(-1)
 
-    def _log_joint(self, log_densities: Tensor) -> Tensor:
-        absent = self.weights == 0
-        log_weights = torch.where(absent, -torch.inf, torch.where(absent, 1.0, self.weights).log())
-        return log_weights + log_densities
-
     def _absent_shares(self, log_densities: Tensor, log_total: Tensor) -> Tensor:
         """Return zeros with the gradient of ``w_k f_k / f`` where ``w_k = 0``, which logs lose."""
         log_ratio = log_densities - log_total[..., None]
@@ -95,7 +96,7 @@ class Mixture(Univariate):
     def log_prob(self, value: Any) -> Tensor:
         """Return the log-density at ``value``, which broadcasts with ``batch_shape``."""
         log_densities = self.components.log_prob(self._observed(value)[..., None])
-        total = self._log_joint(log_densities).logsumexp(-1)
+        total = (log_of_weights(self.weights) + log_densities).logsumexp(-1)
         if not tracked(self.weights):
             return total
         return total + self._absent_shares(log_densities, total).sum(-1).log1p()
@@ -103,7 +104,7 @@ class Mixture(Univariate):
     def responsibilities(self, value: Any) -> Tensor:
         """Return each component's posterior probability, on a new last axis."""
         log_densities = self.components.log_prob(self._observed(value)[..., None])
-        log_joint = self._log_joint(log_densities)
+        log_joint = log_of_weights(self.weights) + log_densities
         if not tracked(self.weights):
             return log_joint.softmax(-1)
         absent = self._absent_shares(log_densities, log_joint.logsumexp(-1))

@@ -17,6 +17,7 @@ _BLOCK = 1024  # integrals taken at a time, to bound memory and stay in the cach
 # Cells on each side of the mode in a table for draws. The fine table's cdf is good to 1e-7 for a
 # smooth density. The coarse one's is good to 1e-4, and serves when many tables are needed.
 _FINE_CELLS, _COARSE_CELLS, _MAX_FINE_TABLES = 1024, 64, 256
+# A quantile is bracketed by steps from the mode, each this many times as long as the last.
 _BRACKET_GROWTH, _MAX_BRACKET_STEPS = 8, 100
 
 

@@ -14,19 +14,19 @@ import torch
 from torch import Tensor
 
 from .functional import anywhere, tracked
+from .special import GAUSS_OFFSET
 
 # The mode is sought on a grid in asinh(z), which reaches |z| = 4e6 and is then refined eightfold
 # in each round, to within 1e-7.
 _MODE_REACH, _MODE_NODES, _MODE_ROUNDS = 16.0, 17, 9
 _WIDTH_POWERS = 12  # widths are sought among the powers of 4 from -12 to 12
-# With these many nodes, float64 integrals of smooth densities are good to 1e-6 or better.
+# With this many nodes, float64 integrals of smooth densities are good to 1e-6 or better.
 _RAY_NODES, _SPAN_NODES = 209, 161
 _RAY_FIRST, _SPAN_REACH = -3.6, 3.15  # both rules then come within 1e-16 of their start
 # The last d of a ray: in float32, the square of z must not overflow there.
 _FARTHEST = {torch.float64: 100.0, torch.float32: 38.0}
 _DIVERGENT_SHARE = 1e-4  # an integral whose last term holds more than this has no finite value
 _TABLE_FIRST = -2.6  # a table for draws leaves out 1e-7 of a width on each side of the mode
-_GAUSS_OFFSET = 0.5 / math.sqrt(3)  # of the two Gauss-Legendre nodes from a unit cell's middle
 
 
 def _grid(first: float, last: float, count: int, like: Tensor) -> Tensor:
@@ -96,7 +96,7 @@ class Integrand:
     def limit_term(self, z: Tensor) -> Tensor:
         """Return a zero that has the first four derivatives of an integral up to ``z``."""
         start = z.detach()
-        nodes = 0.5 + _grid(-_GAUSS_OFFSET, _GAUSS_OFFSET, 2, z)
+        nodes = 0.5 + _grid(-GAUSS_OFFSET, GAUSS_OFFSET, 2, z)
         values = self._terms(start + (z - start) * nodes, torch.zeros_like(nodes))
         return (z - start) * values.mean(-1, keepdim=True)
 
@@ -152,14 +152,14 @@ class Integrand:
         side = torch.cat([-torch.ones_like(outwards), torch.ones_like(outwards)])
         lower, upper = (
             self._along(mode, side, *_ray(middles + side * size * offset))
-            for offset in (-_GAUSS_OFFSET, _GAUSS_OFFSET)
+            for offset in (-GAUSS_OFFSET, GAUSS_OFFSET)
         )
         table = torch.nn.functional.pad((lower + upper).cumsum(-1), (1, 0))
         target, cell = p * table[rows, -1], torch.zeros_like(rows)
         for bit in reversed(range(n_cells.bit_length())):
             cell = cell + 2**bit * (table[rows, cell + 2**bit] < target)
         share = (target - table[rows, cell]) / (table[rows, cell + 1] - table[rows, cell])
-        growth = (upper[rows, cell] / lower[rows, cell]) ** (0.5 / _GAUSS_OFFSET)
+        growth = (upper[rows, cell] / lower[rows, cell]) ** (0.5 / GAUSS_OFFSET)
         curved = torch.log1p(share * (growth - 1)) / growth.log()
         within = torch.where(curved.isfinite(), curved, share)
         d, _ = _ray(middles[cell] + side[cell] * size * (within - 0.5))

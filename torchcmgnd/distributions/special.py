@@ -1,5 +1,6 @@
 """Special functions that torch lacks, or has without a gradient in the shape."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -10,7 +11,11 @@ from torch import Tensor
 
 from .functional import on_host, tracked
 
-GAUSS_NODES = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)  # of the two-point rule on [0, 1]
+GAUSS_OFFSET = 0.5 / math.sqrt(3)  # of the two Gauss-Legendre nodes from a unit cell's middle
+GAMMA_TAIL_ENDS = 1e6  # no gamma variate of a generalized normal has any mass beyond this
+POWER_HEADROOM = 1e-8  # a power above this share of the largest float would overflow its gradient
+_SERIES_FROM = 30.0  # degrees of freedom
+_GAUSS_NODES = (0.5 - GAUSS_OFFSET, 0.5 + GAUSS_OFFSET)
 
 
 def _with_derivatives(
@@ -44,7 +49,7 @@ def _with_derivatives(
     if tracked(x):
         finite = fixed_x.isfinite()
         start, length = fixed_x.where(finite, 1.0), (x - fixed_x).where(finite, 0.0)
-        slopes = sum(slope(shape, start + node * length) for node in GAUSS_NODES)
+        slopes = sum(slope(shape, start + node * length) for node in _GAUSS_NODES)
         value = value + length * slopes / 2
     return value
 
@@ -62,9 +67,9 @@ def student_log_constant(nu: Tensor) -> Tensor:
     """Logarithm of the standard Student t density at zero."""
     direct = torch.lgamma((nu + 1) / 2) - torch.lgamma(nu / 2) - torch.log(nu * torch.pi) / 2
     # The two gamma terms cancel at large nu, where their asymptotic series is exact to rounding.
-    r = 1 / nu.clamp_min(30.0)
+    r = 1 / nu.clamp_min(_SERIES_FROM)
     series = r * (-1 / 4 + r**2 * (1 / 24 + r**2 * (-1 / 20 + r**2 * 17 / 112)))
-    return torch.where(nu > 30.0, series - float(np.log(2 * np.pi)) / 2, direct)
+    return torch.where(nu > _SERIES_FROM, series - float(np.log(2 * np.pi)) / 2, direct)
 
 
 def student_log_kernel(z: Tensor, nu: Tensor) -> Tensor:

@@ -99,7 +99,9 @@ def _footprint(models: Sequence[Model], options: Options, runtime: Runtime, leng
         k = models[group[0]].index_map.n_components
         starts = sum(options.n_starts or default_count(models[i].index_map) for i in group)
         values = length * p * (_COPIES_OF_A_VALUE + _COPIES_PER_COMPONENT * k)
-        most = max(most, starts * problem_bytes(k, p, runtime.dtype) + 8 * values)
+        most = max(
+            most, starts * problem_bytes(k, p, runtime.dtype) + np.float64().itemsize * values
+        )
     return most
 
 

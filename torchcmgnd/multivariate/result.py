@@ -177,7 +177,7 @@ class MultivariateFit(Result, kind="multivariate"):
         return probabilities[:, 0] if self.record.single else probabilities
 
     def predict(self, X: Any) -> Tensor:
-        """Return the likeliest component, of shape (N,) or (N, tables); -1 where a value lacks."""
+        """Return the likeliest component, of shape (N,) or (N, tables); -1 for a row with NaN."""
         probabilities = self.predict_proba(X)
         return torch.where(probabilities[..., 0].isnan(), -1, probabilities.argmax(-1))
 

@@ -11,12 +11,20 @@ import pandas as pd
 
 from ..data.calendar import as_dates
 from ..data.returns import warn_about_prices
-from ..data.samples import Sample, aligned_weights, checked, numbers, on_host, weights_by_series
+from ..data.samples import (
+    Sample,
+    aligned_weights,
+    checked,
+    first_few,
+    numbers,
+    on_host,
+    weights_by_series,
+)
 from ..status import DataWarning, Status
 
 _ROUNDING = 4 * np.finfo(float).eps  # a column that varies by less than this share is constant
 _NAMED = 8  # variables in a message
-_MOST_MISSING = 0.5  # share of the rows that may be left out with no more than a count
+_MOST_MISSING = 0.5  # share of the rows that may be left out without a warning
 
 
 def describe(name: Hashable) -> str:
@@ -25,8 +33,7 @@ def describe(name: Hashable) -> str:
 
 def named(variables: Sequence[Hashable]) -> str:
     """Name the first few variables."""
-    more = f" and {len(variables) - _NAMED} more" * (len(variables) > _NAMED)
-    return f"variable{'s' * (len(variables) > 1)} {', '.join(map(repr, variables[:_NAMED]))}{more}"
+    return f"variable{'s' * (len(variables) > 1)} {first_few(list(map(repr, variables)), _NAMED)}"
 
 
 def _dimensions(item: Any) -> int:

@@ -15,6 +15,7 @@ from ..data.samples import Sample
 # what rounding to float32 leaves of an exact relation.
 _COLLINEAR = 2e-7
 _INVOLVED = 1e-3  # least share of a column in such a combination for it to be named
+_OUTERMOST = 8  # one in this many of the rows that `thinned` keeps is an outermost one
 
 
 class Rows(NamedTuple):
@@ -112,7 +113,8 @@ def thinned(rows: Rows, count: int) -> Rows:
     """Keep ``count`` standardised rows: the outermost as they are, and evenly spaced others."""
     if len(rows.w) <= count:
         return rows
-    inner = len(rows.w) - count // 8
-    edges = np.linspace(0, inner, count - count // 8, endpoint=False).astype(int)
+    outer = count // _OUTERMOST
+    inner = len(rows.w) - outer
+    edges = np.linspace(0, inner, count - outer, endpoint=False).astype(int)
     edges = np.concatenate([edges, np.arange(inner, len(rows.w))])
     return Rows(rows.x[edges], np.add.reduceat(rows.w, edges))

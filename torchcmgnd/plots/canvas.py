@@ -1,11 +1,15 @@
-"""What every plot begins and ends with: a figure, one fit, a title and a legend."""
+"""What the plots share: a figure, one fit, a density over a histogram, a title and a legend."""
 
 import math
 import textwrap
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..data.samples import Sample
+from ..distributions import Mixture
 from ..results.result import Result
+from ..torch_modes import to_numpy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +31,8 @@ def pyplot() -> Any:
 
 def axes(ax: "Axes | None", width: float = 6.4, height: float = 4) -> "Axes":
     if ax is None:
-        return pyplot().subplots(figsize=(width, height), layout="constrained")[1]
+        _, new = pyplot().subplots(figsize=(width, height), layout="constrained")
+        return new
     if not hasattr(ax, "plot"):
         raise TypeError(f"ax must be a matplotlib Axes, got {type(ax).__name__}")
     return ax
@@ -78,8 +83,26 @@ def finish(ax: "Axes", title: str) -> "Axes":
     return ax
 
 
+def histogram(
+    x: np.ndarray, w: np.ndarray, bins: int, low: float, high: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return heights and edges. The heights are densities among all of ``x``, in view or not."""
+    counts, edges = np.histogram(x, bins, (low, high), weights=w)
+    return counts / w.sum() / np.diff(edges), edges
+
+
+def weighted_densities(mixture: Mixture, grid: np.ndarray) -> np.ndarray:
+    """Return each component's part of the density, of shape (grid, K)."""
+    return to_numpy(mixture.weights * mixture.components.log_prob(grid[:, None]).exp())
+
+
+def highest_shown(heights: np.ndarray, parts: np.ndarray) -> float:
+    """Return the top of a histogram and a density, but let no spike squash the histogram."""
+    return min(max(heights.max(), parts.sum(1).max()), 2 * heights.max())
+
+
 def titled(name: Any, text: str) -> str:
-    """Dollar signs in a name would start a formula."""
+    """Put any name before the text, and escape dollar signs, which would start a formula."""
     return (text if name is None else f"{name}: {text}").replace("$", r"\$")
 
 

@@ -9,7 +9,7 @@ import torch
 from ..multivariate import MultivariateFit
 from ..results.text import component_label
 from ..torch_modes import to_numpy
-from .canvas import one_fit, pyplot, titled
+from .canvas import highest_shown, histogram, one_fit, pyplot, titled, weighted_densities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +18,9 @@ _MAX_VARIABLES = 6  # shown by default; more panels would be too small to read
 _MAX_DOTS = 3000
 _DRAWS = 20_000  # from which a contour's size is estimated, to about 1% at the level 0.95
 _OUT_OF_VIEW = 0.001  # share of the rows on each side, so that an outlier doesn't squash the rest
-_PANEL = 1.8  # inches
+_PANEL, _SMALLEST_FIGURE = 1.8, 5.5  # inches
+_FEWEST_BINS, _MOST_BINS = 10, 50
+_CROWDED = 1000  # from this many on, dots are smaller and fainter
 
 
 def _reaches(fit: MultivariateFit, levels: np.ndarray) -> np.ndarray:
@@ -37,14 +39,12 @@ def _reaches(fit: MultivariateFit, levels: np.ndarray) -> np.ndarray:
 def _draw_margin(ax: "Axes", fit: MultivariateFit, column: int, low: float, high: float) -> None:
     """Draw a variable's histogram and fitted density, scaled to the height of its row of panels."""
     x, w = fit.record.samples[0].observed()
-    counts, edges = np.histogram(
-        x[:, column], int(np.clip(np.sqrt(len(x)), 10, 50)), (low, high), weights=w
-    )
-    heights = counts / w.sum() / np.diff(edges)
+    bins = int(np.clip(np.sqrt(len(x)), _FEWEST_BINS, _MOST_BINS))
+    heights, edges = histogram(x[:, column], w, bins, low, high)
     grid = np.linspace(low, high, 201)
     margin = fit.distribution.project(np.eye(fit.n_variables)[column])
-    parts = to_numpy(margin.weights * margin.components.log_prob(grid[:, None]).exp())
-    top = 1.1 * min(max(heights.max(), parts.sum(1).max()), 2 * heights.max())
+    parts = weighted_densities(margin, grid)
+    top = 1.1 * highest_shown(heights, parts)
     style: dict[str, Any] = {"transform": ax.get_xaxis_transform()}
     ax.stairs(heights / top, edges, fill=True, color="0.85", **style)
     ax.plot(grid, parts.sum(1) / top, color="black", linewidth=1, **style)
@@ -102,7 +102,7 @@ def pairs(
         raise ValueError(f"levels are probabilities between 0 and 1, got {levels!r}")
     n, (x, _) = len(columns), sample.observed()
     if axes is None:
-        size = max(_PANEL * n, 5.5)
+        size = max(_PANEL * n, _SMALLEST_FIGURE)
         _, axes = pyplot().subplots(n, n, figsize=(size, size), layout="constrained", squeeze=False)
         axes[0, 0].figure.suptitle(title)
     if np.shape(axes) != (n, n):
@@ -113,7 +113,7 @@ def pairs(
     limits = np.stack([low, high], 1) + 0.08 * (high - low)[:, None] * [-1, 1]
     dots = x[:: -(-len(x) // _MAX_DOTS)]
     colours = [f"C{k}" for k in to_numpy(fit.predict(dots)).clip(0)]
-    area, opacity = (8, 0.6) if len(dots) < 1000 else (3, 0.3)
+    area, opacity = (8, 0.6) if len(dots) < _CROWDED else (3, 0.3)
     loc, scatter, reaches = to_numpy(fit.loc), to_numpy(fit.scatter), _reaches(fit, shares)
     for (i, j), ax in np.ndenumerate(axes):
         across, up = pair = [columns[j], columns[i]]

@@ -14,13 +14,17 @@ from ..results.text import component_label, components_label, path_label
 from ..risk.pairing import paired
 from ..static.result import Fit
 from ..torch_modes import to_numpy
-from .canvas import axes, finish, one_fit, titled
+from .canvas import axes, finish, highest_shown, histogram, one_fit, titled, weighted_densities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MODELS_SHOWN = 25
 _INCHES_PER_BAR = 0.25
+_WIDE = 8  # inches, for a plot over time
+_OUT_OF_VIEW = 0.002  # share of the observations on each side of a density
+_CURVE_POINTS = 800
+_LOG_SCALE_FROM = 100  # a larger gap in a criterion would hide those among the best models
 _QQ_TAIL, _QQ_CENTRE = 500, 2000  # points drawn: all of each tail, and a thinned centre
 
 
@@ -43,12 +47,11 @@ def density(fit: Fit, ax: "Axes | None" = None, *, log: bool = False, bins: int 
     """
     fit, sample, title = one_fit(fit, Fit)
     ax, (x, w), mixture = axes(ax), sample.observed(), fit.distribution
-    low, high = np.quantile(x, [0, 1] if log else [0.002, 0.998])
-    counts, edges = np.histogram(x, bins, (low, high), weights=w)
-    heights = counts / w.sum() / np.diff(edges)
+    low, high = np.quantile(x, [0, 1] if log else [_OUT_OF_VIEW, 1 - _OUT_OF_VIEW])
+    heights, edges = histogram(x, w, bins, low, high)
     ax.stairs(heights, edges, fill=True, color="0.82", label="data")
-    grid = np.union1d(np.linspace(low, high, 800), to_numpy(fit.loc).clip(low, high))
-    parts = to_numpy(mixture.weights * mixture.components.log_prob(grid[:, None]).exp())
+    grid = np.union1d(np.linspace(low, high, _CURVE_POINTS), to_numpy(fit.loc).clip(low, high))
+    parts = weighted_densities(mixture, grid)
     whole = "mixture" if fit.n_components > 1 else "fit"
     ax.plot(grid, parts.sum(1), color="black", linewidth=1.5, label=whole)
     for k, part in enumerate(parts.T if fit.n_components > 1 else ()):
@@ -56,7 +59,7 @@ def density(fit: Fit, ax: "Axes | None" = None, *, log: bool = False, bins: int 
     if log:
         ax.set(yscale="log", ylim=(heights[heights > 0].min() / 30, 3 * heights.max()))
     else:
-        ax.set_ylim(0, 1.08 * min(max(heights.max(), parts.sum(1).max()), 2 * heights.max()))
+        ax.set_ylim(0, 1.08 * highest_shown(heights, parts))
     ax.set(xlabel="value", ylabel="density")
     return finish(ax, title)
 
@@ -113,7 +116,7 @@ def criteria(selection: Selection, series: Any = None, ax: "Axes | None" = None)
     ]
     gaps = table[selection.criterion] - table[selection.criterion].iloc[0]
     ax.bar_label(ax.barh(range(len(gaps)), gaps, tick_label=labels), fmt="%.1f", padding=3)
-    if gaps.abs().max() > 100:
+    if gaps.abs().max() > _LOG_SCALE_FROM:
         ax.set_xscale("symlog", linthresh=10)
     ax.margins(x=0.15)
     ax.invert_yaxis()
@@ -137,7 +140,7 @@ def responsibilities(fit: Fit, ax: "Axes | None" = None, *, component: int | Non
     positions = range(fit.n_components)
     if component is not None and component not in range(-len(positions), len(positions)):
         raise ValueError(f"component is a position from 0 to {positions[-1]}, got {component!r}")
-    ax, present = axes(ax, 8), sample.present
+    ax, present = axes(ax, _WIDE), sample.present
     x, days = sample.values[present], _days(sample)[present]
     probabilities = to_numpy(fit.predict_proba(x))
     if component is None:
@@ -174,7 +177,7 @@ def breaches(
     pairs = paired(returns, value_at_risk)
     if len(pairs) != 1:
         raise ValueError("a plot shows one series: pick its column from both tables")
-    (sample, var), ax = pairs[0], axes(ax, 8)
+    (sample, var), ax = pairs[0], axes(ax, _WIDE)
     both = ~np.isnan(sample.values + var)
     days, x, var = _days(sample)[both], sample.values[both], var[both]
     ax.plot(days, x, color="0.7", linewidth=0.5, label="return")
@@ -221,7 +224,7 @@ def paths(fit: DynamicFit, ax: "Axes | None" = None, *, parameter: str | None = 
     if parameter not in (None, "states", *labels):
         names = ", ".join(row.name for row in rows)
         raise ValueError(f"parameter must be one of {names} or states, got {parameter!r}")
-    ax, days = axes(ax, 8), _days(sample)
+    ax, days = axes(ax, _WIDE), _days(sample)
     if parameter is None:
         mean = to_numpy(fit.filtered.distribution.mean)
         spread = 2 * fit.filtered.volatility.to_numpy()

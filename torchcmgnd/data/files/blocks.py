@@ -38,7 +38,7 @@ def own_dates(table: Outline, series: list[int]) -> list[DateColumns]:
     heads = _dates_of_blocks(table.names, sorted(options), series)
     return [
         options[head]
-        if head not in first_block and table.dates_values(options[head], column)
+        if head not in first_block and table.varies_with(options[head], column)
         else main
         for column, head in zip(series, heads, strict=True)
     ]

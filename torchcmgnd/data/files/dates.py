@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .hints import FileError, Hints
-from .numbers import distinct, is_missing, trimmed
+from .hints import FileError, Hints, Warn
+from .numbers import distinct, is_missing, quoted, trimmed
 from .vocabulary import plain
 
 _MONTH_NAMES = (
@@ -65,13 +65,16 @@ _ORDERS = {  # by the number of digits in the first and in the last part
     (1, 2): ("dmy", "mdy"),
     (2, 2): ("dmy", "mdy", "ymd"),
 }
-_TAIWAN = re.compile(r"(1[0-2]\d)/(\d\d)/(\d\d)")  # counts its years from 1912
+_TAIWAN = re.compile(r"(1[0-2]\d)/(\d\d)/(\d\d)")
+_TAIWAN_ERA = 1911  # the lag of Taiwan's years
 _BUDDHIST_ERA = 543  # the lead of Thailand's years
 # Day numbers of today from Stata, SAS and R, read as a spreadsheet's, fall before this year.
 _EARLY_FOR_A_SPREADSHEET = 1975
 _EXCEL_EPOCH = datetime.datetime(1899, 12, 30)
 _UNIX_EPOCH = datetime.datetime(1970, 1, 1)
 _SECONDS_A_DAY = 86_400
+_SHORTEST_DATE, _LONGEST_DATE = 6, 80  # letters, from 1/2/24 to one with weekday, time and zone
+_TRIED_NUMBERS = 100  # about as many bare numbers decide how a column counts time
 
 
 class Day(NamedTuple):
@@ -161,7 +164,7 @@ def _day(text: str) -> Day | None:
     if match := _COMPACT.fullmatch(text) or _EAST_ASIAN.fullmatch(text):
         return Day((int(match[1]), int(match[2]), int(match[3] or 1)))
     if match := _TAIWAN.fullmatch(text):
-        return Day((1911 + int(match[1]), int(match[2]), int(match[3])))
+        return Day((_TAIWAN_ERA + int(match[1]), int(match[2]), int(match[3])))
     if match := _MONTHLY.fullmatch(text):
         year, month, marked_month, quarter = match.groups()
         return Day((int(year), int(month or marked_month or 3 * int(quarter) - 2), 1))
@@ -184,7 +187,7 @@ def spelled(cell: Any, date_format: str | None = None) -> Stamp | None:
         with contextlib.suppress(ValueError, re.error):
             return _certain(datetime.datetime.strptime(text, date_format))
         return None
-    if not 6 <= len(text) <= 80:
+    if not _SHORTEST_DATE <= len(text) <= _LONGEST_DATE:
         return None
     text = _COMPACT_TIME.sub(r"\1 \2:\3:\4", text)
     time = _TIME_IN_DATE.search(text) if ":" in text else None
@@ -224,7 +227,8 @@ def _unix_time(text: str) -> Stamp | None:
 
 
 Counting = Callable[[str], Stamp | None]
-# The ways in which a bare number is a date. No price rises for long like those of the first tuple.
+# The ways in which a bare number is a date. The telling ones need no name above their column: no
+# price runs steadily through such numbers.
 TELLING: tuple[Counting, ...] = (_counted_month, _counted_year, _counted_minute, _unix_time)
 _COUNTINGS = (*TELLING, _spreadsheet_day)
 
@@ -286,7 +290,7 @@ class _Column:
 
     def refuse(self, code: int, problem: str) -> FileError:
         line = self.lines[np.argmax(self.codes == code)]
-        return FileError(f"{trimmed(self.cells[code])[:40]!r} {problem}", line)
+        return FileError(f"{quoted(self.cells[code])} {problem}", line)
 
     def by_row(self, values: np.ndarray, dtype: str, missing: Any) -> np.ndarray:
         table = np.full(self.size, missing, dtype)
@@ -294,13 +298,13 @@ class _Column:
         return table[self.codes]
 
 
-def _stamps(column: _Column, hints: Hints, warn: Callable[[str], None]) -> dict[int, Stamp]:
+def _stamps(column: _Column, hints: Hints, warn: Warn) -> dict[int, Stamp]:
     stamps = {code: spelled(cell, hints.date_format) for code, cell in column.cells.items()}
     bare = {code: trimmed(column.cells[code]) for code, stamp in stamps.items() if stamp is None}
     if bare and hints.date_format is None:
         # One way must read them all. Spreadsheets leave day numbers among dates that they missed.
         ways = _COUNTINGS if len(bare) == len(stamps) else (_spreadsheet_day,)
-        sample = list(bare.values())[:: len(bare) // 100 + 1]
+        sample = list(bare.values())[:: len(bare) // _TRIED_NUMBERS + 1]
         counting = max(ways, key=lambda way: sum(bool(way(text)) for text in sample))
         stamps |= {code: counting(text) for code, text in bare.items()}
         year = max((stamp.day.parts[0] for stamp in stamps.values() if stamp), default=None)
@@ -317,9 +321,9 @@ def _stamps(column: _Column, hints: Hints, warn: Callable[[str], None]) -> dict[
 
 
 def _in_one_order(
-    days: dict[Day, int], column: _Column, hints: Hints, warn: Callable[[str], None]
+    days: dict[Day, int], column: _Column, hints: Hints, warn: Warn
 ) -> list[datetime.date]:
-    """Settle the order of day, month and year. ``days`` leads to the code of a cell of each."""
+    """Settle the order of day, month and year. ``days`` gives a cell's code for each day."""
     codes = list(days.values())
     unsettled = [day for day in days if len(day.orders) > 1]
     orders = [o for o in ("dmy", "mdy", "ymd") if all(o in day.orders for day in unsettled)]
@@ -357,7 +361,7 @@ def _times(column: _Column, clocks: Sequence[Any]) -> dict[str, np.ndarray]:
 
 
 def parse(
-    body: pd.DataFrame, dating: Sequence[DateColumns], hints: Hints, warn: Callable[[str], None]
+    body: pd.DataFrame, dating: Sequence[DateColumns], hints: Hints, warn: Warn
 ) -> pd.DataFrame:
     """Read the rows' dates, by each of ``dating`` in turn, in one order of day and month.
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..returns import NEGATIVE_SHARE
 from . import blocks, numbers, vocabulary
 from .hints import Hints
 from .layout import Layout
 from .outline import Outline
 from .vocabulary import PRICES, RETURNS, Field, field
 
-_NEGATIVE_SHARE = 0.2  # the least share of returns that are negative; hardly any prices are
 _ENOUGH_VALUES = 20  # to judge a column by its values
 _FEW_COLUMNS = 12  # a table with more is a panel of series, whatever one of them is called
 _VOLUME_MOVE = 0.15  # a volume's median log change from row to row is above this
@@ -43,7 +43,7 @@ def _about_fields(values: np.ndarray, fields: list[str], hints: Hints) -> Iterat
             f"{column} is always positive, so it may hold gross returns, yields or an index; if it "
             "holds returns, pass it as price_column="
         )
-    elif prices and hints.wanted == "returns" and (given < 0).sum() < _NEGATIVE_SHARE * len(given):
+    elif prices and hints.wanted == "returns" and (given < 0).sum() < NEGATIVE_SHARE * len(given):
         yield (
             f"{column} seems to hold prices, not returns; use read_prices, or name the returns "
             "with price_column="

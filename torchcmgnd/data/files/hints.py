@@ -1,14 +1,16 @@
-"""What the caller has settled about a file, and the limits on its size."""
+"""What the caller has settled about a file, the limits on its size, and how to object to it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 MAX_BYTES = 2**31
 MAX_CELLS = 250_000_000
 MAX_COLUMNS = 100_000
+_SHOWN_NAMES = 12
 
 Wanted = Literal["prices", "returns", "either"]
+Warn = Callable[[str], None]  # takes a doubt about the file, for the user
 
 
 class FileError(ValueError):
@@ -16,6 +18,11 @@ class FileError(ValueError):
 
     def __init__(self, message: str, line: int | None = None) -> None:
         super().__init__(message if line is None else f"line {line}: {message}")
+
+
+def shown(names: Sequence[str]) -> str:
+    """List the first few names for a message."""
+    return ", ".join(map(repr, names[:_SHOWN_NAMES])) + ", ..." * (len(names) > _SHOWN_NAMES)
 
 
 def check_size(rows: int, columns: int) -> None:

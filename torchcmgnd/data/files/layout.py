@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from . import bars, blocks, dates, numbers, vocabulary
-from .hints import FileError, Hints
+from .hints import FileError, Hints, shown
 from .outline import Outline, position
 from .vocabulary import PRICES, RETURNS, UNADJUSTED, Field, field
 
@@ -17,6 +17,8 @@ _PREFERRED = {
     "either": (Field.ADJUSTED, *RETURNS, *UNADJUSTED),
 }
 _WIDE_FROM = 12  # columns of numbers beside which unnamed text is a remark, and not a ticker
+_TRIED_NAMES = 8  # the first few show whether names are made of a ticker and a field
+_FIELD_AMONG = 10  # of one instrument's columns, more than one in this many has a known name
 
 
 class Layout(NamedTuple):
@@ -30,10 +32,6 @@ class Layout(NamedTuple):
     unknown: tuple[int, ...] = ()  # columns of numbers that were passed over for their names
 
 
-def _shown(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:12]))
-
-
 def _counts_rows(column: pd.Series) -> bool:
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     return bool((values == values.round()).all() and len(set(values)) == len(values) > values.min())
@@ -45,7 +43,7 @@ def _comes_in_blocks(column: pd.Series) -> bool:
 
 
 def _is_filler(name: str, column: pd.Series, hints: Hints) -> bool:
-    """Tell row numbers, parts of the date, a constant code, and blank columns of no series."""
+    """Tell whether a column is no series: row numbers, part of the date, or a constant code."""
     like_a_ticker = re.fullmatch("[A-Z]{1,3}", name)  # such as MO and DAY
     part = vocabulary.date_part(name) is not None and not like_a_ticker
     if part or vocabulary.names_series(name):
@@ -73,10 +71,10 @@ def _best_field(names: list[str], among: list[int], hints: Hints) -> int:
         )
     fitting = [column for column in among if kinds[column] == best]
     if len(fitting) != 1:
-        shown = _shown([names[column] for column in fitting or among])
+        options = shown([names[column] for column in fitting or among])
         what = "return" if hints.wanted == "returns" else "price"
         raise FileError(
-            f"cannot tell which of the columns {shown} is the {what}; pass price_column="
+            f"cannot tell which of the columns {options} is the {what}; pass price_column="
         )
     return fitting[0]
 
@@ -136,7 +134,7 @@ def _named_as_one_instrument(names: list[str], hints: Hints) -> bool:
         return bool(kinds) and kinds[0] in PRICES
     priced = any(kind in _PREFERRED[hints.wanted] for kind in kinds)
     kinds = kinds if priced else [kind for kind in kinds if kind not in RETURNS]
-    return len(kinds) > (1 if priced else 2) and 10 * len(kinds) > len(names)
+    return len(kinds) > (1 if priced else 2) and _FIELD_AMONG * len(kinds) > len(names)
 
 
 def _refuse_unknown_bars(names: list[str], body: pd.DataFrame, decimal: str | None) -> None:
@@ -146,7 +144,7 @@ def _refuse_unknown_bars(names: list[str], body: pd.DataFrame, decimal: str | No
         raise FileError(
             f"its columns look like the prices of one instrument, with {names[high]!r} the high "
             f"and {names[low]!r} the low; pass price_column= with one of "
-            f"{_shown([names[column] for column in body])} or its position, or layout='wide' if "
+            f"{shown([names[column] for column in body])} or its position, or layout='wide' if "
             "they are separate series"
         )
 
@@ -163,7 +161,7 @@ def _refuse_calendar(names: list[str]) -> None:
 
 def _split_names(names: list[str], numeric: list[int], hints: Hints) -> Layout | None:
     """Read names such as AAPL.Open and AAPL.Close, if some series has more than one field."""
-    leading = [vocabulary.split_field(names[column]) for column in numeric[:8]]
+    leading = [vocabulary.split_field(names[column]) for column in numeric[:_TRIED_NAMES]]
     if 2 * sum(map(bool, leading)) <= len(leading):
         return None
     pairs = [vocabulary.split_field(name) or (name, "") for name in names]

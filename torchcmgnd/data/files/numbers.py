@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,8 @@ import pandas as pd
 from .hints import FileError
 from .vocabulary import CURRENCIES
 
+_SHOWN_LETTERS = 40
+_LONGEST_NUMBER = 100  # letters; longer text is not worth matching
 _MISSING = re.compile(
     r"|\.\.?|-{1,3}|[–—?]|na[nt]?|n/[ad]|n\.a\.?|nd|n\.d\.|k\.a\.|null|none|nil|<na>|missing|\\n"
     r"|#n/[abd]|#n[av]|#n/a [a-z/ .]+|#value!|#div/0!",
@@ -48,6 +50,11 @@ def trimmed(cell: Any) -> str:
     return " ".join(text.split())
 
 
+def quoted(cell: Any) -> str:
+    """A cell's text, cut short and in quotation marks for a message."""
+    return repr(trimmed(cell)[:_SHOWN_LETTERS])
+
+
 def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Return each row's position among the column's different cells, and those cells."""
     codes, cells = pd.factorize(column, use_na_sentinel=False)
@@ -77,7 +84,7 @@ def value(cell: Any, decimal: str) -> float | None:
         text = "-" + text[1:-1]
     if text.lower().lstrip("+-") in ("inf", "infinity") and len(text) - len(text.lstrip("+-")) < 2:
         return float(text)
-    match = _DRESSED.fullmatch(text) if len(text) < 100 else None
+    match = _DRESSED.fullmatch(text) if len(text) < _LONGEST_NUMBER else None
     if not match or not _GRAMMAR[decimal].fullmatch(match[3]):
         return None
     sign = match[1] + match[2] + match[4]
@@ -101,20 +108,24 @@ def holds_text(cells: Collection[Any], missing: frozenset[str]) -> bool:
     return not any(map(is_number, cells)) and not all(is_missing(cell, missing) for cell in cells)
 
 
-def evidence(cells: Iterable[tuple[int, Any]]) -> dict[str, tuple[int, str]]:
-    """Find, with its line, a cell that needs the decimal mark ``"."``, or ``","``.
+class Evidence(NamedTuple):
+    """What some cells show of the decimal mark."""
 
-    Failing that, ``"?."`` and ``"?,"`` hold one in which that mark may be either kind.
-    """
-    found: dict[str, tuple[int, str]] = {}
+    mark: str | None  # "." or ",", if a cell is a number only with that one
+    unclear: dict[str, tuple[int, str]]  # by mark, the line and text of a cell such as 1,234
+
+
+def evidence(cells: Iterable[tuple[int, Any]]) -> Evidence:
+    """Look through cells, given with their lines, until one settles the decimal mark."""
+    unclear: dict[str, tuple[int, str]] = {}
     for line, cell in cells:
         if isinstance(cell, str) and ("," in cell or "." in cell):
             point, comma = value(cell, "."), value(cell, ",")
             if (point is None) != (comma is None):
-                return {"." if comma is None else ",": (line, cell)}
+                return Evidence("." if comma is None else ",", {})
             if point != comma:
-                found.setdefault("?," if "," in cell else "?.", (line, cell))
-    return found
+                unclear.setdefault("," if "," in cell else ".", (line, cell))
+    return Evidence(None, unclear)
 
 
 def ambiguous(line: int, cell: str) -> FileError:
@@ -138,13 +149,13 @@ def parse(column: pd.Series, name: str, decimal: str, missing: frozenset[str]) -
         if (number is None or missing) and is_missing(cell, missing):
             continue
         if number is None:
-            text, line = trimmed(cell)[:40], column.index[np.argmax(codes == code)]
+            text, line = quoted(cell), column.index[np.argmax(codes == code)]
             if is_number(cell):
                 problem = f"is not a number with the decimal mark {decimal!r}; pass decimal="
-                raise FileError(f"{text!r} in column {name!r} {problem} or correct it", line)
+                raise FileError(f"{text} in column {name!r} {problem} or correct it", line)
             raise FileError(
-                f"text {text!r} among the numbers of column {name!r}; correct it, or pass "
-                f"na_values=[{text!r}] if it marks a missing value",
+                f"text {text} among the numbers of column {name!r}; correct it, or pass "
+                f"na_values=[{text}] if it marks a missing value",
                 line,
             )
         values[code] = number
@@ -159,7 +170,8 @@ def parse(column: pd.Series, name: str, decimal: str, missing: frozenset[str]) -
 def check_presumed_point(values: np.ndarray, lines: pd.Index) -> None:
     """Catch 999 followed by 1.001, where the point separates thousands."""
     with np.errstate(all="ignore"):
-        thousandfold = np.abs(np.log10(values[1:] / values[:-1]) ** 2 - 9) < 1
+        powers_of_ten = np.log10(values[1:] / values[:-1])
+        thousandfold = np.abs(powers_of_ten**2 - 3**2) < 1  # up or down, by 670 to 1,450 times
     if thousandfold.any():
         row, column = np.argwhere(thousandfold)[0]
         row += values[row + 1, column] < values[row, column]

@@ -10,7 +10,7 @@ import numpy as np
 
 from . import dates, headers, numbers, vocabulary
 from .dates import DateColumns
-from .hints import FileError, Hints
+from .hints import FileError, Hints, shown
 from .numbers import trimmed
 from .sheets import Sheet, spread
 
@@ -18,6 +18,7 @@ _HEAD = 200  # rows in which the table has to begin
 _NAMED_IN = 50  # rows in which a name for the dates is sought
 _HEADER_ROWS = 12  # the most that a header may have
 _LEADING = 30  # columns in which the dates are sought, beside the last one
+_TELLING_CELLS = 50  # of a row, which are enough to show what kind of row it is
 _RUN = 12  # consecutive rows that show unnamed numbers to be dates
 
 
@@ -28,8 +29,7 @@ def position(column: str | int, names: list[str], argument: str) -> int:
             return spelt.index(spell(column.strip()))
     if str(column).isdecimal() and int(column) < len(names):
         return int(column)
-    shown = ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
-    raise FileError(f"{argument}={column!r} is not among the columns {shown}")
+    raise FileError(f"{argument}={column!r} is not among the columns {shown(names)}")
 
 
 def _at(cells: Sequence[Any], column: int) -> Any:
@@ -78,6 +78,7 @@ class Outline:
         self._check_dates()
 
     def sampled(self, column: int) -> list[Any]:
+        """Return a column's cells in the rows of `sample`."""
         return [_at(cells, column) for _, cells in self.sample]
 
     @property
@@ -162,7 +163,7 @@ class Outline:
         return found
 
     def _with_clock(self, own: DateColumns) -> DateColumns:
-        """Add the column beside the dates, or that of the main dates' name for times."""
+        """Add the times of day: from the next column or, for the main dates, from named ones."""
         named = [c for c, name in enumerate(self.names) if vocabulary.names_clock(name)]
         is_main = own == self.dating[0]
         for column in [max(own.day) + 1, *(named if is_main else [])]:
@@ -175,7 +176,7 @@ class Outline:
         return own._replace(clock=parts if whole else ())
 
     def _times_the_main_dates(self, own: DateColumns) -> bool:
-        """Tell a column of dates with times from the main one, which repeats those dates bare."""
+        """Tell whether ``own`` has the main column's dates, and adds the times that it lacks."""
         main, *_ = self.dating
         days = [self._day(cells, main.day) for _, cells in self.sample]
         if own == main or main.clock or len(set(days)) == len(days):
@@ -186,8 +187,8 @@ class Outline:
         timed = [a and b and a.day == b.day and not any(a.clock) and any(b.clock) for a, b in pairs]
         return 2 * sum(map(bool, timed)) > len(timed)
 
-    def dates_values(self, own: DateColumns, column: int) -> bool:
-        """Tell dates that change with a column's values from those of events, such as dividends."""
+    def varies_with(self, own: DateColumns, column: int) -> bool:
+        """Tell whether ``own`` changes with a column's values, as dates of dividends don't."""
         rows = [cells for _, cells in self.sample if numbers.is_number(_at(cells, column))]
         stamps = {tuple(trimmed(_at(cells, c)) for c in own.day + own.clock) for cells in rows}
         return 2 * len(stamps) > len(rows)
@@ -221,13 +222,16 @@ class Outline:
         cells = self.sheet.cells(row)
         if self.dating:
             return any(self._is_date(self._day(cells, own.day)) for own in self.dating)
-        filled = [cell for cell in cells if not numbers.is_missing(cell, self.hints.na_values)][:50]
+        given = (cell for cell in cells if not numbers.is_missing(cell, self.hints.na_values))
+        filled = list(itertools.islice(given, _TELLING_CELLS))
         return 2 * sum(map(numbers.is_number, filled)) > len(filled)
 
     def _may_be_data(self, row: int) -> bool:
         """Tell a row of data, even with a bad date, from a header or a footer."""
-        if self._is_data(row) or not self.dating:
-            return self._is_data(row)
+        if self._is_data(row):
+            return True
+        if not self.dating:
+            return False
         cells = self.sheet.cells(row)
         day = trimmed(self._day(cells, self.dating[0].day))
         return bool(re.fullmatch(r"\W*\d[\w\W]{3,24}", day)) and self._has_value(cells)
@@ -275,7 +279,7 @@ class Outline:
             if max(self.date_columns) >= len(self.names):
                 raise FileError("the header has no column for the dates; pass header= or sep=")
             return
-        if sum(bool(dates.spelled(name)) for name in self.names[:50]) > 1:
+        if sum(bool(dates.spelled(name)) for name in self.names[:_TELLING_CELLS]) > 1:
             raise FileError("its dates run across the columns; transpose it to one row a day")
         line, cells = self.sample[0]
         names = list(enumerate(self.names[:_LEADING]))
@@ -284,7 +288,7 @@ class Outline:
         ]
         worded = [c for c, _ in names if numbers.is_word(_at(cells, c), self.hints.na_values)]
         if suspects := named + worded:
-            problem = f"{trimmed(_at(cells, suspects[0]))[:40]!r} is not a date that is known"
+            problem = f"{numbers.quoted(_at(cells, suspects[0]))} is not a date that is known"
             raise FileError(f"{problem}; pass date_format=, date_column= or sep=", line)
 
     def _filled(self, row: int) -> tuple[str, ...]:

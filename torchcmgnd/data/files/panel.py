@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from . import numbers
-from .hints import FileError, check_size
+from .hints import FileError, Warn, check_size
 
 # Data are intraday if their series have this many different times a day on average. A daily series
 # with one stray second quote is not.
@@ -63,7 +63,7 @@ def is_intraday(when: pd.DataFrame, series: np.ndarray, values: np.ndarray) -> b
     return len(seen.drop_duplicates()) > _INTRADAY_FROM * days
 
 
-def times_of_bars(when: pd.DataFrame, warn: Callable[[str], None]) -> np.ndarray:
+def times_of_bars(when: pd.DataFrame, warn: Warn) -> np.ndarray:
     """Return the times as written, unless a change of zone would put them out of order."""
     written = (when["day"] + when["time"]).to_numpy()
     if when["offset"].nunique() == 1:

@@ -13,8 +13,9 @@ import pandas as pd
 
 from . import dates, numbers
 from .hints import FileError, Hints, check_size
-from .sources import PARQUET, ZIP, as_utf8, content_of
+from .sources import OLD_EXCEL, PARQUET, ZIP, as_utf8, content_of
 
+# Beside the usual separators: two or more spaces, any spaces, and none, for a single column.
 _GAP, _SPACE, _UNSPLIT = "  ", " ", "\x1f"
 _NEWLINE = ord("\n")
 _NOT_BLANK = bytes(set(range(256)) - set(b' \t,;|"\x1a'))
@@ -25,11 +26,14 @@ _USUAL_MARKS = ("", "NA", "NaN", "nan", "null", "N/A", "#N/A", "#N/A N/A", ".", 
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 _EXACT_UP_TO = 2**23  # bytes
+_FIRST_ROWS, _LATER_ROWS = 30, 20  # in a sample
+_TRIED_LETTERS, _TRIED_CELLS = 600, 12  # of each line, by which a separator is judged
+_LAST_ROWS = 50  # in which a workbook's sheet must have numbers to count as data
 
 
 def spread(rows: range) -> list[int]:
     """Choose a sample: the first rows, and a few from all over the rest."""
-    return [*rows[:30], *rows[30 :: len(rows) // 20 + 1]]
+    return [*rows[:_FIRST_ROWS], *rows[_FIRST_ROWS :: len(rows) // _LATER_ROWS + 1]]
 
 
 class Sheet:
@@ -48,8 +52,8 @@ class Sheet:
     ) -> pd.DataFrame:
         """Return ``rows`` indexed by line, with at least ``width`` columns.
 
-        The columns in ``marks`` may come back as numbers, if they are plain ones under ``decimal``
-        but for those marks of a missing value and the usual ones. Others stay as they are written.
+        ``marks`` lists the columns that may come back as numbers, each with its further marks of
+        a missing value. All other columns stay as they are written.
         """
         raise NotImplementedError
 
@@ -95,10 +99,11 @@ def _fits_header(lines: list[str], sep: str) -> bool:
 
 def _separator(lines: list[str], hints: Hints) -> str:
     """Choose the separator under which most lines are a date and numbers."""
-    sample = [line[:600] for line in lines]
+    sample = [line[:_TRIED_LETTERS] for line in lines]
 
     def score(sep: str) -> tuple[bool, float]:
-        rows = [_split(line, sep)[:12] for line in sample]
+        """Return whether most lines have a date and a number, and how cleanly they split."""
+        rows = [_split(line, sep)[:_TRIED_CELLS] for line in sample]
         dated = [sum(bool(dates.spelled(c, hints.date_format)) for c in row) for row in rows]
         counts = [sum(map(numbers.is_number, row)) for row in rows]
         both = sum(
@@ -251,7 +256,7 @@ def _excel(content: bytes, hints: Hints) -> Sheet:
         grids[title] = Grid(pd.DataFrame(rows, dtype=object))
     tables = [t for t, grid in grids.items() if len(grid.lines) > 1 and grid.frame.shape[1] > 1]
     with_numbers = [
-        t for t in tables if grids[t].frame.tail(50).map(numbers.is_number).sum().sum() > 2
+        t for t in tables if grids[t].frame.tail(_LAST_ROWS).map(numbers.is_number).sum().sum() > 2
     ]
     if len(with_numbers) > 1:
         raise FileError(f"sheets {', '.join(with_numbers)} all hold numbers; pass sheet=")
@@ -276,7 +281,7 @@ def _parquet(content: bytes, hints: Hints) -> Sheet:
 def open_sheet(source: Any, hints: Hints) -> Sheet:
     """Open a file by what it holds, whatever its name."""
     content, was_text = content_of(source)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
+    if content.startswith(OLD_EXCEL):
         raise FileError("it is an old or encrypted Excel workbook; save it as xlsx or CSV")
     binary: dict[bytes, tuple[str, str, Callable[[bytes, Hints], Sheet]]] = {
         ZIP: ("xlsx", "openpyxl", _excel),

@@ -32,7 +32,9 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-ZIP, PARQUET = b"PK\x03\x04", b"PAR1"
+ZIP, PARQUET, OLD_EXCEL = b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"  # the first bytes
+_SIGNATURE = 16  # bytes that tell how a file is packed
+_UTF16_SAMPLE = 4096  # bytes; in UTF-16, every second byte of digits and Latin letters is zero
 
 
 def _within_limits(file: Any) -> bytes:
@@ -56,7 +58,7 @@ def _within_limits(file: Any) -> bytes:
 
 def _unpacked(file: Any) -> Any:
     """Open what a compressed file holds. A workbook stays packed."""
-    head = file.read(16)
+    head = file.read(_SIGNATURE)
     file.seek(0)
     if head.startswith(ZIP):
         archive = zipfile.ZipFile(file)
@@ -102,7 +104,7 @@ def content_of(source: Any) -> tuple[bytes, bool]:
 def as_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str | None]:
     """Return the text in UTF-8, and the code page if one had to be assumed."""
     marked = next((n for mark, n in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    head = content[:4096]
+    head = content[:_UTF16_SAMPLE]
     if marked is None and head.count(0) > len(head) / 4:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     assumed = None
@@ -122,7 +124,7 @@ def as_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str | None]:
 
 
 def _from_code_page(content: bytes) -> str:
-    """A UTF-8 file may hold a few stray bytes; any other has few sequences that are valid."""
+    """Decode as Windows-1252: all of the file, or only the stray bytes of one mostly in UTF-8."""
     mixed = content.decode("utf-8", errors="surrogateescape")
     stray = len(content) - len(mixed.encode(errors="ignore"))
     if len(content) - len(mixed) <= 4 * stray:

@@ -1,7 +1,6 @@
 """One file as a frame of dates by series."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,16 +8,15 @@ import numpy as np
 import pandas as pd
 
 from . import adjustment, blocks, dates, doubts, numbers, panel, vocabulary
-from .hints import FileError, Hints
+from .hints import FileError, Hints, Warn
 from .layout import Layout, layout
 from .numbers import trimmed
 from .outline import Outline, position
 from .sheets import Sheet, open_sheet
 from .vocabulary import RETURNS, field
 
-_SAMPLED_COLUMNS = 400
-
-Warn = Callable[[str], None]
+_SAMPLED_COLUMNS = 400  # enough to show the decimal mark, and where there is text
+_SHOWN_COLUMNS, _SHOWN_TITLE = 8, 60  # names and letters in a warning
 
 
 class Table(NamedTuple):
@@ -49,21 +47,21 @@ def _likely_decimal(table: Outline) -> tuple[str | None, bool]:
         for column, cell in enumerate(cells[:_SAMPLED_COLUMNS])
         if column not in dating
     )
-    for mark in ".,":
-        if mark in found:
-            return mark, False
+    if found.mark:
+        return found.mark, False
     dotted = any(dates.is_dotted(table.sampled(column)[0]) for column in dating)
     continental = dotted or table.sheet.sep == ";"
-    return (".", True) if list(found) == ["?."] and not continental else (None, False)
+    return (".", True) if list(found.unclear) == ["."] and not continental else (None, False)
 
 
 def _settled_decimal(body: pd.DataFrame, columns: list[int], sheet: Sheet) -> str:
     found = numbers.evidence(
         cell for column in columns for cell in body[column].drop_duplicates().items()
     )
-    if "?," in found or ("?." in found and sheet.sep != ","):
-        raise numbers.ambiguous(*found.get("?,", found.get("?.", (0, ""))))
-    return "," if "," in found else "."
+    unclear = found.unclear.get(",") or (found.unclear.get(".") if sheet.sep != "," else None)
+    if unclear:
+        raise numbers.ambiguous(*unclear)
+    return found.mark or "."
 
 
 def _load(sheet: Sheet, span: range, hints: Hints) -> _Found:
@@ -110,7 +108,7 @@ def _find(sheet: Sheet, hints: Hints, warn: Warn) -> _Found:
     if following is not None:
         found = _load(sheet, range(span.start, following), hints)
         if hints.table is None:
-            title = " ".join(filter(None, map(trimmed, sheet.cells(following))))[:60]
+            title = " ".join(filter(None, map(trimmed, sheet.cells(following))))[:_SHOWN_TITLE]
             warn(
                 f"only the first of its tables was read; another starts on line "
                 f"{sheet.lines[following]} ({title!r}). Pass table=1 for that one, or table=0 "
@@ -211,6 +209,25 @@ def _arrange(
     return rows, panel.Places(dates, series, names, lambda row: f"line {lines[rows[row]]}")
 
 
+def _adjusted(
+    prices: pd.DataFrame,
+    found: _Found,
+    column: int,
+    rows: np.ndarray,
+    places: panel.Places,
+    hints: Hints,
+) -> tuple[pd.DataFrame, str | None]:
+    """Apply any split factor to the prices of ``column``; name it if it changed them."""
+    names = found.outline.names
+    factor = adjustment.factor_column(names, column)
+    if factor is None:
+        return prices, None
+    keep = "first" if hints.duplicates == "first" else "last"
+    factors = panel.collect(_numbers(found, [factor], hints)[rows], places, keep)
+    adjusted = adjustment.adjusted(prices, factors, names[factor])
+    return adjusted, None if adjusted.equals(prices) else names[factor]
+
+
 def _read(sheet: Sheet, stem: str, hints: Hints, warn: Warn) -> Table:
     found = _find(sheet, hints, warn)
     table, body = found.outline, found.body
@@ -222,9 +239,8 @@ def _read(sheet: Sheet, stem: str, hints: Hints, warn: Warn) -> Table:
         if count > 1:
             raise FileError(f"two columns are named {name!r}; rename one, or pass header=")
     if chosen.left_out:
-        warn(
-            f"columns of text or volumes were left out: {', '.join(map(repr, chosen.left_out[:8]))}"
-        )
+        left_out = ", ".join(map(repr, chosen.left_out[:_SHOWN_COLUMNS]))
+        warn(f"columns of text or volumes were left out: {left_out}")
     values = _numbers(found, columns, hints)
     for doubt in doubts.about_columns(table, body, chosen, values):
         warn(doubt)
@@ -249,13 +265,8 @@ def _read(sheet: Sheet, stem: str, hints: Hints, warn: Warn) -> Table:
             warn(doubt)
 
     split_factor = None
-    one_field = len(columns) == 1 and chosen.taken and not returns and len(when) == len(body)
-    factor = adjustment.factor_column(table.names, columns[0]) if one_field else None
-    if factor is not None:
-        keep = "first" if hints.duplicates == "first" else "last"
-        factors = panel.collect(_numbers(found, [factor], hints)[rows], places, keep)
-        unadjusted, frame = frame, adjustment.adjusted(frame, factors, table.names[factor])
-        split_factor = None if frame.equals(unadjusted) else table.names[factor]
+    if len(columns) == 1 and chosen.taken and not returns and len(when) == len(body):
+        frame, split_factor = _adjusted(frame, found, columns[0], rows, places, hints)
     ends = (when["day"] + when["time"]).max() if when["time"].to_numpy().any() else None
     return Table(frame, chosen.taken, returns, split_factor, ends)
 

@@ -16,9 +16,9 @@ from .steps import Slope, ecm_step, slope_at
 
 _BACKTRACK = 0.3  # what is left of a step after it has been refused
 _SHORTEST = 1e-4  # an ECM step that fails at this length has met a cusp or rounding
-_AT_A_STALL = 100.0  # in tolerances: such a climb has converged if it was promised no more
+_AT_A_STALL = 100.0  # in tolerances: a stalled climb has converged if no more gain is predicted
 _LONGEST_THETA = 1.0  # a step changes no weight, radius or shape by more than this, as a logarithm
-_LAST_GAIN = 10.0  # in tolerances: after a larger gain, a small promise is not believed
+_LAST_GAIN = 10.0  # in tolerances: after a larger gain, a small predicted gain is not believed
 _COLLAPSE_CHECK = 16  # iterations between full tests for a collapse
 
 

@@ -218,7 +218,7 @@ class Objective:
         data = data_term(self.tails, _distance(tile.square), radial)
         z, density = e_step(data + constant_term(self.tails, radial)[..., None])
         wz = tile.w[:, None] * z
-        # The core goes by the density for each variable: the whole of it ranges too widely.
+        # The core is judged by the log-density per variable, as the whole of it ranges too widely.
         log_height = (data / self.tails.p).clamp_max(_MAX_LOG_HEIGHT)
         level = torch.zeros_like(wz[..., :1])
         return Tally(

@@ -125,12 +125,12 @@ def _parent(data: Data, z: Tensor, levels: Tensor) -> _Parent:
 
 def with_a_satellite(data: Data, z: Tensor, levels: Tensor) -> Tensor:
     """Add a small component around an observation drawn at ``levels``, inside an existing one."""
-    chosen, row, members, _, size = _parent(data, z, levels)
-    squares = _squared_distances(data.x, row)
-    spread = (members * data.w[:, None] * squares).sum(-1, keepdim=True) / size
+    parent = _parent(data, z, levels)
+    squares = _squared_distances(data.x, parent.row)
+    spread = (parent.members * data.w[:, None] * squares).sum(-1, keepdim=True) / parent.size
     nearness = 1 / (1 + squares / (_SATELLITE_REACH * spread + torch.finfo(z.dtype).eps))
-    satellite = (_SATELLITE_SHARE * members * nearness)[:, :, None]
-    return torch.cat([z - chosen * satellite, satellite], 2)
+    satellite = (_SATELLITE_SHARE * parent.members * nearness)[:, :, None]
+    return torch.cat([z - parent.chosen * satellite, satellite], 2)
 
 
 def with_a_halo(data: Data, z: Tensor, levels: Tensor, cuts: Tensor, along: Tensor) -> Tensor:

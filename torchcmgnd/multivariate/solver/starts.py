@@ -31,8 +31,9 @@ _MAX_ORDERS = 24  # ways tried to hand a start's components to a model's roles
 _PRIOR_ROWS = 2.0  # of the pooled covariance in each component's, which keeps it positive definite
 _FIRST_CUTS = (0.8, -0.3, 1.8, 0.3)  # of `partitions.with_a_halo`; later ones are drawn
 _CUT_RANGE = (-1.2, 2.0)
-# Under a tied scale, shapes that differ give the radii. These keep them near the usual ones.
+# Under a tied scale, radii can differ only through the shapes. These limit how far shapes move.
 _LEAST_DRIFT, _MAX_SHAPE_SHIFT = 0.5, 0.7
+_TILES_AT_ONCE = 8  # the memory that a group of starts may take while it is made
 
 
 class Clustering(Enum):
@@ -95,7 +96,7 @@ class Starts:
         """Return ``count`` starts for each pair of data set and model, or its default number."""
         space, parts, by_columns = self.space, [], self.to_columns is not None
         per_start = space.k * max(space.p, _POOLED_TRIES) * self.data.w.numel()
-        at_once = max(1, 8 * tile_size(space.device) // per_start)
+        at_once = max(1, _TILES_AT_ONCE * tile_size(space.device) // per_start)
         for number, model in enumerate(space.models):
             total = count or default_count(model)
             wanted = Counter(recipes(model, space.structure, total, by_columns))
@@ -170,10 +171,8 @@ class Starts:
         mass, loc = partitions.means(self.data, z)
         deviations = x[:, None, None] - loc[..., None]
         squares = (deviations * (z * w[:, None, None])[..., None, :]) @ deviations.mT
-        mass, prior = (
-            mass[..., None],
-            _PRIOR_ROWS * (w.sum(-1) / (w > 0).sum(-1)).view(-1, 1, 1, 1, 1),
-        )
+        mean_weight = (w.sum(-1) / (w > 0).sum(-1)).view(-1, 1, 1, 1, 1)
+        mass, prior = mass[..., None], _PRIOR_ROWS * mean_weight
         pooled = squares.sum(2, keepdim=True) / mass.sum(2, keepdim=True)
         covariance = (squares + prior * pooled) / (mass + prior)
         size = covariance.diagonal(0, -2, -1).sum(-1)[..., None, None] + torch.finfo(x.dtype).eps
