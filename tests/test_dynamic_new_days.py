@@ -252,3 +252,22 @@ def test_a_fit_gives_one_series_at_a_time(plain, key):
 
 def test_a_coarse_tick_is_not_taken_for_small_units(plain, later):
     plain.update(later.assign(S0=np.resize([1.0, -1.0, 1.0, 0.0], len(later))))
+
+
+@pytest.mark.parametrize("first", [0, 120, 150], ids=["history", "overlap", "new days"])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.RangeIndex(200)[::-1],
+        pd.Index([f"day {i}" for i in range(200)]),
+        pd.MultiIndex.from_product([["A"], pd.bdate_range("2020", periods=200)]),
+    ],
+    ids=["falling numbers", "text", "two levels"],
+)
+def test_labels_that_are_not_dates_leave_the_days_in_their_order(labels, first):
+    x = pd.Series(np.random.default_rng(0).standard_t(4, 200), labels)
+    fit = tc.fit_dynamic(x.iloc[:150], 1, family="normal")
+    updated = fit.update(x.iloc[first:])
+    assert updated.paths.index.equals(labels)
+    expected = fit.filter(x.to_numpy()[150:]).next_distribution.stddev
+    assert float(updated.distribution.stddev) == pytest.approx(float(expected))

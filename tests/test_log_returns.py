@@ -28,6 +28,15 @@ INDEXES = {
     "iso text": DAYS.strftime("%Y-%m-%d"),
     "month first": DAYS.strftime("%m/%d/%Y"),
     "day first": DAYS.strftime("%d.%m.%Y"),
+    "month's name": DAYS.strftime("%d-%b-%Y"),
+    "month's name first": DAYS.strftime("%B %d, %Y"),
+    "year first with dots": DAYS.strftime("%Y.%m.%d"),
+    "with a time": DAYS.strftime("%m/%d/%Y 04:00:00 PM"),
+    "no century": DAYS.strftime("%d/%m/%y"),
+    "first of the month": pd.date_range("1990", periods=300, freq="MS").strftime("%d/%m/%Y"),
+    "quarters": pd.period_range("1940", periods=300, freq="Q").astype(str),
+    "durations": DAYS - DAYS[0],
+    "one ticker": pd.MultiIndex.from_product([["A"], DAYS]),
     "whole numbers": DAYS.strftime("%Y%m%d").astype(int),
 }
 
@@ -50,6 +59,12 @@ def test_dates_of_any_type_are_put_in_order(kind):
 )
 def test_other_labels_are_not_dates(labels):
     assert as_dates(pd.Index(labels)) is None
+
+
+@pytest.mark.parametrize("label", ["day {}", "{}.2024", "1-{}", "a b {}", "{}-1-1 x", "{}"])
+def test_other_text_keeps_its_order(label):
+    prices = pd.Series([121.0, 110.0, 100.0], [label.format(i) for i in (3, 2, 1)])
+    assert (tc.log_returns(prices) < 0).all()
 
 
 @pytest.mark.parametrize("ratio", [1.5, 2, 3, 7, 20, 1 / 2, 1 / 10])

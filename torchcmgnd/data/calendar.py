@@ -8,14 +8,45 @@ import numpy as np
 import pandas as pd
 
 _DATE_TYPES = (datetime.date, np.datetime64, pd.Period)
-# Text counts as dates only where exactly one of a pattern's formats reads every label.
-_FORMATS = {
-    r"\d{4}[-/]\d\d([-/]\d\d([T ].+)?)?": ("ISO8601",),
-    r"(18|19|20|21)\d{6}": ("%Y%m%d",),
-    r"\d\d?/\d\d?/\d{4}": ("%d/%m/%Y", "%m/%d/%Y"),
-    r"\d\d?-\d\d?-\d{4}": ("%d-%m-%Y", "%m-%d-%Y"),
-    r"\d\d?\.\d\d?\.\d{4}": ("%d.%m.%Y",),
+_ISO = r"\d{4}[-/]\d\d([-/]\d\d([T ].+)?)?"
+_QUARTER = r"\d{4}-?Q[1-4]"
+_COMPACT = r"(18|19|20|21)\d{6}"
+_CLOCK = r"( \d\d?:\d\d)(:\d\d)?( [AP]M)?$"
+_FIELD = r"\d+|[A-Za-z]+"
+# What the fields of a date may be, by their kinds: a (w)ord, (f)our digits, or a small (n)umber.
+_FIELDS = {
+    "nnf": ("dmY", "mdY"),
+    "fnn": ("Ymd",),
+    "nwf": ("dbY", "dBY"),
+    "wnf": ("bdY", "BdY"),
+    "fwn": ("Ybd", "YBd"),
+    "wf": ("bY", "BY"),
+    "nf": ("mY",),
+    "nnn": ("dmy", "mdy", "ymd"),
+    "nwn": ("dby", "dBy", "ybd"),
+    "wnn": ("bdy", "Bdy"),
 }
+
+
+def _formats(label: str) -> list[str]:
+    """Return the formats in which a label might be a date."""
+    if re.fullmatch(_ISO, label):
+        return ["ISO8601"]
+    if re.fullmatch(_COMPACT, label):
+        return ["%Y%m%d"]
+    time = ""
+    if clock := re.search(_CLOCK, label):
+        _, seconds, half = clock.groups()
+        time = (" %I:%M" if half else " %H:%M") + ":%S" * bool(seconds) + " %p" * bool(half)
+        label = label[: clock.start()]
+    if not re.fullmatch(r"\w+([-/. ,]+\w+)+", label) or re.fullmatch(r"\d+\.\d+", label):
+        return []
+    fields = re.findall(_FIELD, label)
+    kinds = "".join("w" if f.isalpha() else "f" if len(f) == 4 else "n" for f in fields)
+    orders = _FIELDS.get(kinds, ())
+    if kinds == "nnf" and "." in label:  # nobody writes the month first with dots
+        orders = ("dmY",)
+    return [re.sub(_FIELD, "%{}", label).format(*order) + time for order in orders]
 
 
 def _converted(labels: Any, date_format: str | None = None) -> pd.DatetimeIndex | None:
@@ -27,6 +58,19 @@ def _converted(labels: Any, date_format: str | None = None) -> pd.DatetimeIndex 
         if isinstance(dates, pd.DatetimeIndex):
             return dates
     return None
+
+
+def _readings(index: pd.Index) -> list[pd.DatetimeIndex]:
+    """Return each different way in which all labels of an index can be read as dates."""
+    first = str(index.dropna()[0])
+    if re.fullmatch(_QUARTER, first) and index.astype(str).str.fullmatch(_QUARTER).all():
+        return [pd.PeriodIndex(index.astype(str), freq="Q").to_timestamp()]
+    readings: list[pd.DatetimeIndex] = []
+    for form in _formats(first):
+        dates = _converted(index.astype(str), form)
+        if dates is not None and not any(map(dates.equals, readings)):
+            readings.append(dates)
+    return readings
 
 
 def as_dates(index: Any) -> pd.DatetimeIndex | None:
@@ -50,9 +94,31 @@ def as_dates(index: Any) -> pd.DatetimeIndex | None:
         if not all(isinstance(label, _DATE_TYPES) for label in given):
             return None
         return _converted([x.start_time if isinstance(x, pd.Period) else x for x in index])
-    for pattern, formats in _FORMATS.items():
-        if re.fullmatch(pattern, str(given[0])):
-            readings = [_converted(index.astype(str), form) for form in formats]
-            valid = [dates for dates in readings if dates is not None]
-            return valid[0] if len(valid) == 1 else None
-    return None
+    if not re.search(r"\d{4}", str(given[0])):  # without a century, a few days are never plain
+        return None
+    readings = _readings(index)
+    return readings[0] if len(readings) == 1 else None
+
+
+def time_keys(index: Any) -> pd.Index | None:
+    """Return values that sort as the labels do in time, or None if the labels don't tell.
+
+    Beside dates, durations tell, as does the one level of an index that varies. So does text that
+    can be read in several ways, such as 01/02/24, if it runs in one direction in one of them.
+    """
+    if isinstance(index, pd.MultiIndex):
+        levels = [index.get_level_values(i) for i in range(index.nlevels)]
+        varying = [level for level in levels if level.nunique() > 1]
+        return time_keys(varying[0]) if len(varying) == 1 else None
+    if (dates := as_dates(index)) is not None or not isinstance(index, pd.Index):
+        return dates
+    if index.dtype.kind == "m":
+        return index
+    if index.inferred_type != "string" or index.isna().all():
+        return None
+    readings = _readings(index)
+    in_order = [dates for dates in readings if dates.is_monotonic_increasing]
+    in_order += [dates for dates in readings if dates.is_monotonic_decreasing]
+    if in_order:
+        return in_order[0]
+    return readings[0] if len(readings) == 1 else None

@@ -10,7 +10,7 @@ import torch
 
 from ..status import DataWarning, Status
 from ..torch_modes import widest_dtype
-from .calendar import as_dates
+from .calendar import time_keys
 from .samples import NON_POSITIVE, Sample, describe, first_few, numbers, split
 
 # A jump looks like a split if it is far beyond the series' ordinary moves, and lies within an
@@ -112,7 +112,7 @@ def _warn_about_splits(jumps: list[str]) -> None:
 
 
 def _oldest_first(prices: Any) -> Any:
-    dates = as_dates(getattr(prices, "index", None))
+    dates = time_keys(getattr(prices, "index", None))
     if dates is None or dates.is_monotonic_increasing:
         return prices
     return prices.iloc[dates.argsort(kind="stable")]

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from ..status import Status
-from .calendar import as_dates
+from .calendar import time_keys
 
 # The key in a frame's attrs under which log_returns names the series with a non-positive price.
 NON_POSITIVE = "non_positive_prices"
@@ -179,7 +179,7 @@ def aligned_weights(given: Any, index: pd.Index | None) -> np.ndarray | None:
 
 def _check_time_order(columns: list[tuple[Hashable, Any]]) -> None:
     for name, column in columns:
-        dates = as_dates(getattr(column, "index", None))
+        dates = time_keys(getattr(column, "index", None))
         if dates is not None and not dates.is_monotonic_increasing:
             as_text = any(isinstance(label, str) for label in column.index[:1])
             first = "convert them with pandas.to_datetime, and " if as_text else ""

@@ -54,7 +54,7 @@ def _is_one_day(data: Any, names: Sequence[Hashable]) -> bool:
             return True
         if pd.api.types.is_integer_dtype(data.index):
             return len(names) > 1 and set(data.index) == set(names)
-        return not is_dated(data.index) and bool(data.index.isin(names).any())
+        return not is_dated(data.index) and bool(data.index.to_flat_index().isin(names).any())
     return len(names) > 1 and not isinstance(data, pd.DataFrame) and _length(data) == len(names)
 
 

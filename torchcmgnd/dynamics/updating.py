@@ -61,13 +61,23 @@ def _spliced(old: pd.Index, new: pd.Index, n_kept: int) -> _Splice:
     before, after = comparable(old, new)
     if not after.is_unique:
         raise ValueError(f"the new days list {after[after.duplicated()][0]} twice")
-    is_fresh = after > before[n_kept - 1] if n_kept else np.ones(len(after), dtype=bool)
-    fresh, seen = np.flatnonzero(is_fresh), np.flatnonzero(~is_fresh & (after >= before[0]))
+    # Only dates and rising numbers tell by their values which day is later.
+    ordered = is_dated(old) or (before.dtype.kind in "iufm" and before.is_monotonic_increasing)
+    if ordered:
+        is_fresh = after > before[n_kept - 1] if n_kept else np.ones(len(after), dtype=bool)
+        is_seen = ~is_fresh & (after >= before[0])
+    else:
+        known = after.isin(before[:n_kept])
+        is_fresh = np.arange(len(after)) > np.flatnonzero(known).max(initial=-1)
+        is_seen = ~is_fresh & (known.cumsum() > 0)
+    fresh, seen = np.flatnonzero(is_fresh), np.flatnonzero(is_seen)
     added = fresh[positions(before[n_kept:], after[fresh], "the fit") < 0]
     same_kind = old.dtype == new.dtype
     labels = old.append(new[added]) if same_kind else before.append(after[added])
     days = before.append(after[added])
-    order = np.concatenate([np.arange(n_kept), n_kept + days[n_kept:].argsort()])
+    order = np.arange(len(days))
+    if ordered:
+        order[n_kept:] = n_kept + days[n_kept:].argsort()
     places = n_kept + positions(days[order][n_kept:], after[fresh], "the fit")
     seen_places = positions(before[:n_kept], after[seen], "the fit") if len(seen) else seen
     index = labels[order].set_names(old.names)
