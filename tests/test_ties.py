@@ -83,6 +83,7 @@ ROUNDED = {
     "inflated counts": lambda rng: (with_repeats(rng, rng.poisson(2, 800)), 1),
     "ratings": lambda rng: (rng.choice(5, 800, p=rng.dirichlet([3] * 5)) + 1.0, 1),
     "neutral ratings": lambda rng: (rng.choice(5, 800, p=[0.05, 0.1, 0.7, 0.1, 0.05]) - 2.0, 1),
+    "wide ratings": lambda rng: (with_repeats(rng, rng.integers(-5, 6, 800)), 1),
     "lengths": lambda rng: (rng.gamma(2, 0.5, 300).round(1), 0.1),
     "coarse returns": lambda rng: (steps(rng, 1.0), 1),
     "fine returns": lambda rng: (steps(rng, 0.2), 0.2),
@@ -140,6 +141,23 @@ def test_whole_weights_are_repeats(design):
     weighted, expanded = treat(x, repeats.astype(float), "auto"), treated(np.repeat(x, repeats))
     sums = [[w.sum(), w @ np.cos(values)] for values, w, _ in (weighted, expanded)]
     assert_allclose(*sums)
+
+
+def test_a_table_of_frequencies_is_discounted_as_its_observations_are():
+    rng = np.random.default_rng(0)
+    x = np.where(rng.random(1500) < 0.08, 0, rng.normal(0, 12, 1500).round())
+    values, counts = np.unique(x, return_counts=True)
+    discounted = treat(values, counts.astype(float), "auto")[2].n_discounted
+    assert discounted == pytest.approx(treated(x)[2].n_discounted)
+    assert discounted == pytest.approx(0.08 * 1500, rel=0.2)
+
+
+def test_short_series_without_a_tick_seldom_get_one():
+    rng = np.random.default_rng(0)
+    samples = [np.where(rng.random(150) < 0.3, 0, rng.standard_t(4, 150)) for _ in range(100)]
+    assert sum((treated(x)[0] != x).any() for x in samples) <= 5
+    halted = np.r_[np.zeros(200), 1.3, -0.7]
+    assert (treated(halted)[0] == halted).all()
 
 
 @pytest.mark.parametrize("design", ROUNDED)

@@ -23,6 +23,7 @@ _RATING_STEPS = 10.5  # data that span fewer steps are ratings, whose counts may
 _NEAR_ZERO, _PRICE_NOISE = 0.1, 1e-4
 _EACH_SIDE = 0.2  # of the moves must be rises, and as many falls
 _COARSE_STEPS = 2.5  # with a median move of fewer steps, a stale zero can't be told from a peak
+_SOME_EVIDENCE = 1.6  # odds of 5 to 1, for any tick: a few small moves show none
 _STRONG_EVIDENCE = 7.0  # odds of 1,000 to 1, for a tick that is wider than the data's own grid
 _FEW_TICKS = 3.5  # a price that bounces between a few ticks repeats moves up to this size
 _ONE_UP_TO, _TWO_FROM = 1.25, 1.75  # ticks; hardly any move of a price lies between these
@@ -132,9 +133,13 @@ class _Stale(NamedTuple):
     kept: float  # the share of its weight that stays
 
 
+def _are_ratings(tally: _Tally, step: float) -> bool:
+    return bool(np.ptp(tally.values) < _RATING_STEPS * step)
+
+
 def _left_by_grid(tally: _Tally, step: float) -> np.ndarray:
     """Mark the heavy values that tower over their neighbours, as a cap or a code does."""
-    if np.ptp(tally.values) < _RATING_STEPS * step:
+    if _are_ratings(tally, step):
         return np.zeros_like(tally.heavy)
     running = np.r_[0, tally.counts.cumsum()]
     edges = tally.values + step * np.array([-1.5, -0.5, 0.5, 1.5])[:, None]
@@ -160,21 +165,24 @@ def _weight_between(cells: np.ndarray, w: np.ndarray, low: float, high: float) -
     return float(w[(nudged > low) & (nudged <= high)].sum() / 2)
 
 
-def _due_on_grid(cells: np.ndarray, w: np.ndarray, total: float) -> float:
-    """The part of ``total``, the weight at zero, that rounding to a grid explains."""
+def _due_on_grid(cells: np.ndarray, w: np.ndarray, total: float, unit: float) -> float:
+    """The part of ``total``, the weight at zero, that rounding to a grid explains.
+
+    ``unit`` is the mean weight of one observation, which sets the sampling error.
+    """
     beside = _weight_between(cells, w, 0, ONE_TICK)
-    next_out = max(_weight_between(cells, w, ONE_TICK, ONE_TICK + 1), w.min())
+    next_out = max(_weight_between(cells, w, ONE_TICK, ONE_TICK + 1), unit)
     # The cell at a peak rightly holds more than its neighbours do.
     due = beside * np.clip(np.sqrt(beside / next_out), 1, _MAX_PEAK)
-    error = np.sqrt(max(due, w.mean()) * w.mean())
+    error = np.sqrt(max(due, unit) * unit)
     return total if total < _CELL_MARGIN * due + _CELL_ERRORS * error else due
 
 
-def _is_gap(size: np.ndarray, ticks: np.ndarray, w: np.ndarray, total: float, grid: bool) -> bool:
+def _is_gap(size: np.ndarray, ticks: np.ndarray, w: np.ndarray, unit: float, grid: bool) -> bool:
     """Tell whether the hole about zero lies between two clusters, and so is no tick."""
     weight, moved = partial(_weight_between, size / ticks, w), size > 0
     beside, moves = weight(0, ONE_TICK), weight(0, np.inf)
-    if beside > 2 * total + _CELL_ERRORS * np.sqrt(beside * w.mean()):
+    if beside > 2 * w[~moved].sum() + _CELL_ERRORS * np.sqrt(beside * unit):
         return True  # a tick leaves about as many prices unchanged as it moves one tick up
     if weight(_TWO_FROM, np.inf) < _RARE * moves:
         # A price that only ever moves one tick revisits its levels, and so repeats its moves.
@@ -194,11 +202,12 @@ def _without_chance(change: np.ndarray, tiny: np.ndarray) -> np.ndarray:
 
 
 def _find_stale(
-    x: np.ndarray, w: np.ndarray, values: np.ndarray, candidates: np.ndarray, step: float | None
+    x: np.ndarray, w: np.ndarray, tally: _Tally, candidates: np.ndarray, step: float | None
 ) -> _Stale | None:
     """Return the candidate value that is an unchanged price, if one is."""
-    if not candidates.any():
+    if not candidates.any() or (step and _are_ratings(tally, step)):
         return None
+    values, unit = tally.values, w.sum() / tally.counts.sum()
     place = int(np.where(candidates, np.abs(values), np.inf).argmin())
     change = x - values[place]
     typical = _median(np.abs(change[change != 0]), w[change != 0])
@@ -212,11 +221,11 @@ def _find_stale(
 
     ticks, evidence = local_ticks(change, rows)
     if step and (evidence < _STRONG_EVIDENCE or np.median(ticks[rows]) < _FEW_TICKS * step):
-        ticks, due = np.full(len(x), step), _due_on_grid(np.abs(change) / step, w, total)
-    elif evidence <= 0:
-        return _Stale(place, _without_chance(x - values[place], rows), np.zeros(len(x)), kept=0.0)
-    elif _is_gap(np.abs(change), ticks, w, total, grid=step is not None):
+        ticks, due = np.full(len(x), step), _due_on_grid(np.abs(change) / step, w, total, unit)
+    elif evidence > 0 and _is_gap(np.abs(change), ticks, w, unit, grid=step is not None):
         return None
+    elif evidence < _SOME_EVIDENCE:
+        return _Stale(place, _without_chance(x - values[place], rows), np.zeros(len(x)), kept=0.0)
     else:
         due = _weight_between(np.abs(change) / ticks, w, 0, ONE_TICK)
         # If most moves are one tick, the tick is so coarse that it explains any number of zeros.
@@ -274,7 +283,7 @@ def treat(x: np.ndarray, w: np.ndarray, mode: str) -> tuple[np.ndarray, np.ndarr
     tally, step = _Tally(values, counts, _is_heavy(counts, counts.sum())), grid_step(values)
     stands_out = counts >= _STANDS_OUT * np.median(counts)
     zeros = (values == 0) & (tally.heavy if mode == "auto" else counts > 1)
-    stale = _find_stale(x, w, values, zeros | tally.heavy & (stands_out | bool(step)), step)
+    stale = _find_stale(x, w, tally, zeros | tally.heavy & (stands_out | bool(step)), step)
     if stale:
         ticks, change = stale.ticks, np.where(stale.rows, 0.0, x - values[stale.place])
         left = _left_by_ticks(x, tally, stale) & (_left_by_grid(tally, step) if step else True)
