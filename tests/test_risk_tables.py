@@ -175,3 +175,12 @@ def test_a_moving_shape_and_a_regressor(panel):
     table = fits.portfolio_risk([1, 0], n_days=2, n_paths=4000, regressors=[-5.0, -5.0])
     alone = fits[0].forecast(2, regressors=[-5.0, -5.0])
     assert_allclose(table["value_at_risk"], alone["value_at_risk"].iloc[-1], rtol=0.05)
+
+
+def test_levels_may_be_a_table_and_one_level_is_asked_for_by_name():
+    x = np.random.default_rng(0).standard_t(4, 300)
+    fit, levels = tc.fit_dynamic(x, 1, family="normal"), pd.DataFrame({"level": [0.05, 0.01]})
+    pd.testing.assert_frame_equal(fit.risk(levels[::-1]), fit.risk([0.01, 0.05]))
+    for ask in (fit.filter(x[:20]).value_at_risk, lambda alpha: fit.forecast(2, alpha=alpha)):
+        with pytest.raises(ValueError, match="alpha must be one number"):
+            ask(levels["level"])

@@ -95,6 +95,14 @@ def test_a_poor_start_ends_at_an_optimum_or_says_that_it_did_not(init, family):
         assert tc.fit(x, 2, family=family, init=fit).log_likelihood < fit.log_likelihood + 0.1
 
 
+@pytest.mark.parametrize(("family", "method"), [("gnd", "ecm"), ("laplace", "accelerated")])
+def test_a_start_with_identical_components_is_not_left_on_its_saddle(family, method):
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.normal(0, 1, 300), rng.normal(5, 1.5, 200)]
+    fit = tc.fit(x, 2, family=family, method=method, init={"loc": 2.0, "scale": 1.0})
+    assert_allclose(fit.loc, [0, 5], atol=0.3)
+
+
 def test_a_collapse_is_reported_only_where_many_starts_find_no_sound_optimum():
     x = np.random.default_rng(3).standard_normal((80, 16))
     few, many = (tc.fit(x, 2, family="normal", n_starts=n).status for n in (None, 60))

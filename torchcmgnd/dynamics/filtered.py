@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..checks import one_of
+from ..checks import one_of, tail_probability
 from ..data.returns import listed
 from ..data.samples import Sample, labelled
 from ..distributions import Mixture
@@ -168,11 +168,13 @@ class Filtered:
 
     def value_at_risk(self, alpha: float) -> Any:
         """Return each day's value at risk at the lower tail's probability ``alpha``."""
-        return self._daily(lambda day: day.value_at_risk(float(alpha)), per_unit_of_loc=-1)
+        alpha = tail_probability(alpha)
+        return self._daily(lambda day: day.value_at_risk(alpha), per_unit_of_loc=-1)
 
     def expected_shortfall(self, alpha: float) -> Any:
         """Return each day's expected shortfall at the lower tail's probability ``alpha``."""
-        return self._daily(lambda day: day.expected_shortfall(float(alpha)), per_unit_of_loc=-1)
+        alpha = tail_probability(alpha)
+        return self._daily(lambda day: day.expected_shortfall(alpha), per_unit_of_loc=-1)
 
     def __repr__(self) -> str:
         return f"<Filtered: {len(self._parameters) - 1} days x {len(self._samples)} series>"

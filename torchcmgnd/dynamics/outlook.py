@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from ..checks import tail_probability
 from ..data.samples import padded
 from ..torch_modes import autograd_enabled, to_numpy
 from . import simulation
@@ -87,7 +88,8 @@ def simulate_from(fit: Fitted, uniforms: Any, covariates: Any, regressors: Any) 
 
 def forecast(fit: Fitted, coming: Coming, alpha: float, n_paths: int, seed: int) -> pd.DataFrame:
     """See `DynamicFit.forecast`."""
-    if not 0 < alpha < 1 or alpha * n_paths < _LEAST_TAIL_PATHS:
+    alpha = tail_probability(alpha)
+    if alpha * n_paths < _LEAST_TAIL_PATHS:
         raise ValueError("alpha must lie between 0 and 1, with alpha * n_paths at least 10")
     with autograd_enabled():
         origin, past = origin_of(fit, *coming), _past_shocks(fit, coming.n_days)

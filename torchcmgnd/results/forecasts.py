@@ -42,7 +42,9 @@ class Choice(NamedTuple):
 
 def levels_of(alpha: Any) -> np.ndarray:
     """Check one tail probability or several."""
-    given = alpha.tolist() if hasattr(alpha, "tolist") else alpha
+    given = alpha.to_numpy() if isinstance(alpha, pd.DataFrame) else alpha
+    given = given.flatten() if hasattr(given, "flatten") else given
+    given = given.tolist() if hasattr(given, "tolist") else given
     return np.array([tail_probability(level) for level in several("alpha", given)])
 
 

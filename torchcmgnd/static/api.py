@@ -93,6 +93,7 @@ def fit(
     init : Fit or dict, optional
         A start that replaces the others, unless ``n_starts`` is given too. A dict holds ``loc``,
         ``scale`` and optionally ``weights`` and the shapes, each of shape (K,) or (series, K).
+        One in which two components are alike is no start, and the usual ones are tried.
     sample_weight : array_like, optional
         How many times each observation counts: one series for all, or one for each.
     nu_penalty : float, optional

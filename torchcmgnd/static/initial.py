@@ -8,7 +8,8 @@ import torch
 
 from ..data.samples import Sample
 from ..model.candidates import Candidate
-from ..model.parameters import Parameter, ParameterTable
+from ..model.index_map import IndexMap
+from ..model.parameters import LOC, Parameter, ParameterTable
 from ..results.mixed import Mixed
 from ..torch_modes import to_numpy
 
@@ -48,6 +49,13 @@ def _row(parameter: Parameter, given: Mapping[str, np.ndarray]) -> np.ndarray | 
     return np.clip(given.get(parameter.name, domain.typical), domain.lower, domain.upper)
 
 
+def _has_twins(start: np.ndarray, model: IndexMap) -> np.ndarray:
+    """Mark the series in which two components start alike: a climb may never part them."""
+    forms = np.where(np.isnan(model.values), start, model.values)[:, LOC:]
+    alike = (forms[..., None] == forms[..., None, :]).all(1)
+    return np.triu(alike, 1).any((1, 2))
+
+
 def initial_parameters(
     init: Any, samples: Sequence[Sample], candidates: Sequence[Candidate]
 ) -> dict[str, np.ndarray]:
@@ -62,9 +70,14 @@ def initial_parameters(
         given = _from_dict(init, list(tables.values()))
     shape = len(samples), k
     try:
-        return {
+        starts = {
             name: np.stack([np.broadcast_to(_row(row, given), shape) for row in table.rows], 1)
             for name, table in tables.items()
         }
     except ValueError:
         raise ValueError(f"init's parameters must have shape ({k},) or {shape}") from None
+    if not isinstance(init, Mixed):
+        for family, model in candidates:
+            start = starts[family.name]
+            start[_has_twins(start, model)] = np.nan
+    return starts
