@@ -211,6 +211,13 @@ def test_fixed_values_and_a_prior():
         assert_allclose(tc.multivariate.fit(rows, 1, log_prior=log_prior).loc[0, 0], 1, atol=0.01)
 
 
+@pytest.mark.parametrize("p", [1, 2])
+def test_a_start_with_identical_components_is_not_left_on_its_saddle(p):
+    X = np.random.default_rng(0).normal(np.repeat([0, 6], [200, 100])[:, None], 1, (300, p))
+    fit = tc.multivariate.fit(X, 2, family="normal", init={"loc": np.zeros(p)})
+    assert_allclose(fit.loc[:, 0], [0, 6], atol=0.3)
+
+
 def test_starting_from_a_fit_or_from_locations():
     frame = pd.DataFrame(X, columns=list("abc"))
     fit = tc.multivariate.fit(frame, n_starts=2)

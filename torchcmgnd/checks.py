@@ -48,7 +48,7 @@ def tail_probability(alpha: Any) -> float:
             return float(alpha)
     except (TypeError, ValueError):
         pass
-    if isinstance(alpha, list | tuple) or getattr(alpha, "ndim", 0):
+    if isinstance(alpha, list | tuple) or getattr(alpha, "ndim", 0) > 0:
         raise ValueError(f"alpha must be one number here, got {alpha!r}: ask for each in turn")
     raise ValueError(
         f"alpha is the lower tail's probability and must lie between 0 and 1, got {alpha!r}"

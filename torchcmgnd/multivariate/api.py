@@ -112,6 +112,7 @@ def fit(
     init : MultivariateFit or dict, optional
         A start that replaces the others, unless ``n_starts`` is given too. A dict holds ``loc``
         (K, p) and optionally ``weights``, ``scale`` or ``log_scale``, ``nu`` and ``scatter``.
+        One in which two components are alike is no start, and the usual ones are tried.
     sample_weight : array_like of shape (observations,), optional
         Frequency weights of the rows: one series for all tables, or one for each.
     seed, nu_penalty, weight_penalty, log_prior, history, tol, max_iter

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ..data.samples import Sample, on_host
+from ..model.parameters import LOC
 from ..torch_modes import to_numpy
 from .models import Model
 from .result import MultivariateFit
@@ -111,6 +112,17 @@ def _from_dict(init: Any, samples: Sequence[Sample], tails: Tails, k: int) -> St
     return Start(weights, given["loc"], log_scale, nu, factor / np.exp(log_size)[..., None, None])
 
 
+def _without_twins(start: Start, models: Sequence[Model]) -> Start:
+    """Drop the starts in which two components are alike: a climb may never part them."""
+    k = start.weights.shape[1]
+    parts = start.loc, start.log_scale, start.nu, start.factor
+    forms = np.concatenate([part.reshape(len(part), k, -1) for part in parts], axis=2)
+    alike = np.triu((forms[:, :, None] == forms[:, None]).all(-1), 1)
+    fixed = np.array([model.index_map.fixed[LOC:] for model in models], dtype=object)
+    alike &= (fixed[..., None] == fixed[..., None, :]).all(1).any(0)
+    return start._replace(weights=np.where(alike.any((1, 2))[:, None], np.nan, start.weights))
+
+
 def initial_parameters(
     init: Any, samples: Sequence[Sample], models: Sequence[Model]
 ) -> dict[str, Start]:
@@ -118,6 +130,8 @@ def initial_parameters(
     k, *other_sizes = {model.index_map.n_components for model in models}
     if other_sizes:
         raise ValueError("init needs a single n_components")
-    read = _from_fit if isinstance(init, MultivariateFit) else _from_dict
     families = {model.tails.name: model.tails for model in models}
-    return {name: read(init, samples, tails, k) for name, tails in families.items()}
+    if isinstance(init, MultivariateFit):
+        return {name: _from_fit(init, samples, tails, k) for name, tails in families.items()}
+    starts = {name: _from_dict(init, samples, tails, k) for name, tails in families.items()}
+    return {name: _without_twins(start, models) for name, start in starts.items()}
