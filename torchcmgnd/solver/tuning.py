@@ -106,7 +106,7 @@ CUSPS_ON_THE_CLOSE_UP = (range(-EXACT_NEIGHBOURS, EXACT_NEIGHBOURS + 1, 4), rang
 STEPS_ON_THE_CLOSE_UP = 14  # each saves a far dearer one on the data
 THE_WINNER = Shortlist(size=1, margin=0.0)
 NEARLY_A_CUSP = 0.05  # in shape: this close to a corner, Newton steps stall as they do at one
-WELL_PAST_A_CUSP = 0.5  # and this far past it, the peaks stand well above a summary's smooth curve
+WELL_PAST_A_CUSP = 0.55  # and this far past it, the peaks stand well above the smooth curve
 LOOKS_AT_A_CUSP = 3  # further passes over a fit on such a peak
 WORTH_ANOTHER_LOOK = 0.02  # what the last one has to have gained
 
