@@ -1,3 +1,5 @@
+from dataclasses import make_dataclass
+
 import numpy as np
 import pytest
 import torch
@@ -242,3 +244,12 @@ def test_singular_information_hints_at_an_undeclared_corner():
     assert "declare cusp" in tc.fit(x, 1, family=Corner).standard_errors()["note"][1]
     twins = tc.fit(np.linspace(-1, 1, 300), 2, "CUU", family="normal").standard_errors()
     assert twins["note"][0].endswith("a smaller model")
+
+
+def test_a_family_may_be_a_dataclass_that_can_be_hashed():
+    def with_a_field(**options):
+        return make_dataclass("Own", [("name", str, "own")], bases=(Logistic,), **options)()
+
+    assert tc.fit(stock_like(100), 1, family=with_a_field(eq=False)).converged
+    with pytest.raises(ValueError, match="eq=False"):
+        tc.fit(stock_like(100), 1, family=with_a_field())

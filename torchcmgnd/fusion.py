@@ -46,7 +46,7 @@ class _Slot:
 
 
 class _ByIdentity:
-    """Stands in a key for an argument without a hash, such as a family that is a dataclass."""
+    """Stands in a key for an argument without a hash, such as a dataclass."""
 
     def __init__(self, value: Any) -> None:
         self.value = value

@@ -104,7 +104,7 @@ def asymptotic(fit: Fitted, sandwich: bool, z: float, runtime: Runtime) -> pd.Da
     figures = _wald(coordinates, found, coordinates.unflatten(errors), z)
     levels = coordinates.places.parameters
     notes = np.where(errors == 0, _AT_BOUND, "").astype(object)
-    notes[np.isnan(errors)] = intervals.SINGULAR
+    notes[np.isnan(errors)] = intervals.singular_note(record.family)
     intervals.note_statuses(record, notes)
     notes[:, levels] = intervals.theory_notes(record, Figures(*(f[:, levels] for f in figures)))
     return _table(fit, figures.unless_noted(notes), notes)

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 import torch
 from torch import Tensor
@@ -191,6 +191,8 @@ def resolve_family(family: FamilyLike) -> Family:
         return BUILT_IN[family.name]
     if not family.name or family.name in _RESERVED:
         raise ValueError(f"{type(family).__name__} needs a name of its own")
+    if not isinstance(family, Hashable):
+        raise ValueError(f"family {family.name!r} must be hashable: use @dataclass(eq=False)")
     _check_shapes(family)
     _check_argument_order(family)
     _check_mass(family)
