@@ -103,6 +103,21 @@ def test_a_start_with_identical_components_is_not_left_on_its_saddle(family, met
     assert_allclose(fit.loc, [0, 5], atol=0.3)
 
 
+@pytest.mark.filterwarnings("ignore::torchcmgnd.FitWarning")
+@pytest.mark.parametrize("family", ["laplace", "gnd"])
+def test_locations_on_cusps_go_all_the_way_from_a_distant_start(family):
+    rng, series = np.random.default_rng(0), []
+    for _ in range(20):
+        z = rng.choice(3, 600, p=rng.dirichlet([2] * 3))
+        loc, scale = rng.normal(0, 10 ** rng.uniform(0, 3), 3), 10 ** rng.uniform(-2, 1, 3)
+        series.append(loc[z] + scale[z] * rng.standard_t(4, 600))
+    fit = tc.fit(series, 3, family=family, init={"loc": [-1, 0, 1], "scale": 1})
+    gain = tc.fit(series, 3, family=family, init=fit).log_likelihood - fit.log_likelihood
+    converged = np.asarray(fit.converged)
+    assert converged.mean() > 0.8
+    assert gain[converged].max() < 0.1
+
+
 def test_a_collapse_is_reported_only_where_many_starts_find_no_sound_optimum():
     x = np.random.default_rng(3).standard_normal((80, 16))
     few, many = (tc.fit(x, 2, family="normal", n_starts=n).status for n in (None, 60))

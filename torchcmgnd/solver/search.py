@@ -9,6 +9,7 @@ from ..fusion import unfused
 from ..model.relabelling import nesting
 from . import cusps, ecm, tuning
 from .ascent import Ascent, ascend
+from .batches import choose
 from .exploration import climb_briefly, starting_problems
 from .objective import Objective
 from .points import Points, summary
@@ -56,8 +57,18 @@ class Search:
         if starts is not None:
             solution = self._rescue(solution, starts)
         if init is not None:
-            solution = self._at_least(solution, init)
-        solution = self._settle(self._widen(solution, seed))
+            # The climb from a poor start holds locations far from home: it is no way out of a
+            # collapse, which gets the wider search instead.
+            climbed = self._at_least(solution, init)
+            solution = choose(solution.unsound & self._far_from(init, climbed), solution, climbed)
+        solution = self._widen(solution, seed)
+        problems, core = solution.problems, solution.assessment.core
+        doubtful = cusps.on_tall_cusps(self.objective, problems, core)
+        if init is None:
+            solution = self._settle(solution, doubtful, tuning.LOOKS_AT_A_CUSP)
+        else:
+            doubtful |= self._far_from(init, solution)
+            solution = self._settle(solution, doubtful, tuning.LOOKS_AFTER_A_GIVEN_START)
         if floor is not None:
             solution = self._at_least(solution, floor)
         return self._respect_nesting(solution)
@@ -110,10 +121,15 @@ class Search:
         ascent = self._on_data(ascent.problems, Climb(self.tol), ascent.derivatives.excess)
         return self._past_stalls(self._assessed(ascent)).best(self.space)
 
-    def _settle(self, solution: Solution) -> Solution:
-        """Look again around an optimum on a tall cusp: after the last climb another may be best."""
-        again = cusps.on_tall_cusps(self.objective, solution.problems, solution.assessment.core)
-        for _ in range(tuning.LOOKS_AT_A_CUSP):
+    def _far_from(self, init: Problems, solution: Solution) -> Tensor:
+        """Mark the solutions that their given start was a poor one for."""
+        start = solution.assessment.value.clone()
+        start[self.space.pair(init)] = self.objective.assess(init, self.data).value
+        return ~(solution.assessment.value - start < tuning.GAIN_FROM_A_POOR_START)
+
+    def _settle(self, solution: Solution, again: Tensor, looks: int) -> Solution:
+        """Look again around doubtful optima: a climb holds a location on a cusp where it is."""
+        for _ in range(looks):
             index = (again & solution.converged & ~solution.unsound).nonzero()[:, 0]
             if len(index) == 0:
                 break
