@@ -87,11 +87,18 @@ def _ridge(outer: Tensor, moving: Tensor, coordinate: int) -> Tensor:
 
 
 def relocate(
-    objective: Objective, ascent: Ascent, points: Points, offsets: range, rows: Tensor | None = None
+    objective: Objective,
+    ascent: Ascent,
+    points: Points,
+    offsets: range,
+    rows: Tensor | None = None,
+    *,
+    loose: bool = False,
 ) -> Ascent:
     """Move each pinned location to the best of the points ``offsets`` away from it.
 
-    The other parameters follow along the ridge of the likelihood.
+    The other parameters follow along the ridge of the likelihood. If ``loose``, so do the other
+    pinned locations, which could otherwise hold each other in place.
     """
     problems, space = ascent.problems, objective.space
     rows = problems.series if rows is None else rows
@@ -104,7 +111,9 @@ def relocate(
             continue
         start, model = theta[index], problems.model[index]
         reads, outer = space.reads[model], ascent.derivatives.outer[index].to(theta.dtype)
-        ridge = _ridge(outer, space.free[model] & ~held[index], coordinate)
+        following = space.free[model] if loose else space.free[model] & ~held[index]
+        following[:, coordinate] = False
+        ridge = _ridge(outer, following, coordinate)
         ridge = (reads * ridge[:, None]).sum(-1).view_as(start)
 
         x, loc = points.x[rows[index]], start[:, LOC, component, None]

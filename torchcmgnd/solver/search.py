@@ -94,8 +94,8 @@ class Search:
         objective, fine = self.objective, self.fine
         ascent = self.ascend(problems, fine, tuning.refining(self.space.k))
         ascent = ascent.take(self._finalists(ascent.problems, fine, tuning.AFTER_REFINING))
-        for offsets in tuning.CUSPS_ON_THE_FINE_SUMMARY:
-            ascent = cusps.relocate(objective, ascent, fine, offsets)
+        ascent = cusps.relocate(objective, ascent, fine, tuning.A_WIDE_LOOK, loose=True)
+        ascent = cusps.relocate(objective, ascent, fine, tuning.BETWEEN_ITS_TRIES)
         problems = self.ascend(
             ascent.problems,
             fine,

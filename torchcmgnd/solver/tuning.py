@@ -64,7 +64,7 @@ def refining(k: int) -> Climb:
 
 
 AFTER_REFINING = Shortlist(size=3, margin=1.5)
-CUSPS_ON_THE_FINE_SUMMARY = (range(-12, 13, 2), range(-1, 2))  # a wide look, then between its tries
+A_WIDE_LOOK, BETWEEN_ITS_TRIES = range(-12, 13, 2), range(-1, 2)
 BESIDE_FINE_CUSPS = Climb(ROUGH_TOL, max_steps=3)
 AFTER_FINE_CUSPS = Shortlist(size=2, margin=0.5)
 
