@@ -67,11 +67,11 @@ def _repeats_a_better_one(theta: Tensor, value: Tensor, leader: Tensor) -> Tenso
     return same.any(-1)
 
 
-def _best_solid(ranked: Assessment, leader: Tensor) -> Tensor:
-    """Mark each pair's best candidate whose core is too thick to collapse on finer points."""
+def _best_solid(ranked: Assessment, leader: Tensor, enough: float) -> Tensor:
+    """Mark each pair's best candidate whose core is thick ``enough``, or nearly the thickest."""
     core = ranked.core
     thickest = torch.zeros_like(core).scatter_reduce_(0, leader, core, "amax")[leader]
-    solid = ((core >= (thickest / 2).clamp_max(tuning.SOLID_CORE)) & ~ranked.collapsed).long()
+    solid = ((core >= (thickest / 2).clamp_max(enough)) & ~ranked.collapsed).long()
     before = solid.cumsum(0) - solid
     return (solid > 0) & (before == before[leader])
 
@@ -79,7 +79,7 @@ def _best_solid(ranked: Assessment, leader: Tensor) -> Tensor:
 def finalists(
     pair: Tensor, theta: Tensor, assessment: Assessment, count: int, margin: Tensor
 ) -> Tensor:
-    """Index of up to ``count`` distinct candidates a pair within ``margin``, and of a solid one."""
+    """Index of up to ``count`` distinct candidates a pair within ``margin``, and of solid ones."""
     order = ranking(pair, assessment)
     pair, ranked = pair[order], assessment.take(order)
     leader = torch.searchsorted(pair, pair)
@@ -88,4 +88,7 @@ def finalists(
     eligible = close & ~_repeats_a_better_one(theta[order], ranked.value, leader)
     eligible |= torch.arange(len(order), device=order.device) == leader
     seen = eligible.cumsum(0)
-    return order[(eligible & (seen - seen[leader] < count)) | _best_solid(ranked, leader)]
+    kept = eligible & (seen - seen[leader] < count)
+    for enough in (tuning.CORE_OF_A_CLUSTER, tuning.SOLID_CORE):  # a thinner one may yet collapse
+        kept |= _best_solid(ranked, leader, enough)
+    return order[kept]

@@ -127,7 +127,7 @@ def rearranged(
     # Two components of one scale have no use for a narrow place, and the starts cover their splits.
     if space.k == 1 or not (space.k > 2 or any(any(m.groups[SCALE]) for m in space.models)):
         return None
-    current, standing = _best_of_each_series(objective, optima, summary)
+    current, standing = _best_of_each_series(objective, optima, summary, tuning.CORE_OF_A_CLUSTER)
     mended = []
     for _ in range(space.k):
         poor = misfit(objective, current, summary).gain.amax(-1) > tuning.visible_misfit(space.k)
