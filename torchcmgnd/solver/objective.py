@@ -20,7 +20,7 @@ from .points import Points
 from .problems import Problems, Trail
 from .space import Space
 
-_CPU_TILE, _ACCELERATOR_TILE = 2**17, 2**23
+_CPU_TILE, _ACCELERATOR_TILE = 2**18, 2**23
 _NARROWEST_TILE = 64  # observations: a few vector registers
 _LEAST_LOG_JOINT = -1e30  # so that a responsibility of zero times it is zero
 
