@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..fusion import unfused
+from ..model.parameters import WEIGHT
 from ..model.relabelling import nesting
 from . import cusps, ecm, tuning
 from .ascent import Ascent, ascend
@@ -63,7 +64,9 @@ class Search:
             solution = choose(solution.unsound & self._far_from(init, climbed), solution, climbed)
         solution = self._widen(solution, seed)
         problems, core = solution.problems, solution.assessment.core
-        doubtful = cusps.on_tall_cusps(self.objective, problems, core)
+        doubtful = cusps.on_tall_cusps(self.objective, problems, core) & self._drifted(
+            optima, problems
+        )
         if init is None:
             solution = self._settle(solution, doubtful, tuning.LOOKS_AT_A_CUSP)
         else:
@@ -120,6 +123,13 @@ class Search:
         ascent = ascent.take(self._finalists(ascent.problems, close, tuning.THE_WINNER, rows))
         ascent = self._on_data(ascent.problems, Climb(self.tol), ascent.derivatives.excess)
         return self._past_stalls(self._assessed(ascent)).best(self.space)
+
+    def _drifted(self, finalists: Problems, ends: Problems) -> Tensor:
+        """Mark the ends that lie away from every finalist, at which the cusps were compared."""
+        pair = self.space.pair(finalists)
+        change = (ends.theta[pair, WEIGHT].exp() - finalists.theta[:, WEIGHT].exp()).abs().amax(-1)
+        near = (change < tuning.DRIFT_OF_A_WEIGHT).long()
+        return pair.new_zeros(ends.size).index_add_(0, pair, near) == 0
 
     def _far_from(self, init: Problems, solution: Solution) -> Tensor:
         """Mark the solutions that their given start was a poor one for."""

@@ -107,6 +107,7 @@ STEPS_ON_THE_CLOSE_UP = 14  # each saves a far dearer one on the data
 THE_WINNER = Shortlist(size=1, margin=0.0)
 NEARLY_A_CUSP = 0.05  # in shape: this close to a corner, Newton steps stall as they do at one
 WELL_PAST_A_CUSP = 0.55  # and this far past it, the peaks stand well above the smooth curve
+DRIFT_OF_A_WEIGHT = 0.005  # since they were compared, after which another may be the highest
 LOOKS_AT_A_CUSP = 1  # further passes over a fit on such a peak; a second one seldom gains
 WORTH_ANOTHER_LOOK = 0.02  # what the last one has to have gained
 # One look moves a location past few cusps, and a given start may lie any distance away.
