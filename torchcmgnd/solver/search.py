@@ -12,7 +12,7 @@ from . import cusps, ecm, tuning
 from .ascent import Ascent, ascend
 from .batches import choose
 from .exploration import climb_briefly, starting_problems
-from .objective import Objective
+from .objective import Assessment, Objective
 from .points import Points, summary
 from .problems import Problems
 from .ranking import behind_a_special_case, finalists
@@ -57,20 +57,18 @@ class Search:
         solution = self._finish(optima)
         if starts is not None:
             solution = self._rescue(solution, starts)
-        if init is not None:
+        if init is None:
+            solution = self._widen(solution, seed)
+            doubtful = self._on_a_doubtful_cusp(optima, solution)
+            solution = self._settle(solution, doubtful, tuning.LOOKS_AT_A_CUSP)
+        else:
+            far_from_init = partial(self._far_from, init, self.objective.assess(init, self.data))
             # The climb from a poor start holds locations far from home: it is no way out of a
             # collapse, which gets the wider search instead.
             climbed = self._at_least(solution, init)
-            solution = choose(solution.unsound & self._far_from(init, climbed), solution, climbed)
-        solution = self._widen(solution, seed)
-        problems, core = solution.problems, solution.assessment.core
-        doubtful = cusps.on_tall_cusps(self.objective, problems, core) & self._drifted(
-            optima, problems
-        )
-        if init is None:
-            solution = self._settle(solution, doubtful, tuning.LOOKS_AT_A_CUSP)
-        else:
-            doubtful |= self._far_from(init, solution)
+            solution = choose(solution.unsound & far_from_init(climbed), solution, climbed)
+            solution = self._widen(solution, seed)
+            doubtful = self._on_a_doubtful_cusp(optima, solution) | far_from_init(solution)
             solution = self._settle(solution, doubtful, tuning.LOOKS_AFTER_A_GIVEN_START)
         if floor is not None:
             solution = self._at_least(solution, floor)
@@ -124,17 +122,18 @@ class Search:
         ascent = self._on_data(ascent.problems, Climb(self.tol), ascent.derivatives.excess)
         return self._past_stalls(self._assessed(ascent)).best(self.space)
 
-    def _drifted(self, finalists: Problems, ends: Problems) -> Tensor:
-        """Mark the ends that lie away from every finalist, at which the cusps were compared."""
-        pair = self.space.pair(finalists)
+    def _on_a_doubtful_cusp(self, finalists: Problems, solution: Solution) -> Tensor:
+        """Mark the ends on a tall cusp that lie away from where the cusps were compared."""
+        pair, ends = self.space.pair(finalists), solution.problems
         change = (ends.theta[pair, WEIGHT].exp() - finalists.theta[:, WEIGHT].exp()).abs().amax(-1)
         near = (change < tuning.DRIFT_OF_A_WEIGHT).long()
-        return pair.new_zeros(ends.size).index_add_(0, pair, near) == 0
+        drifted = pair.new_zeros(ends.size).index_add_(0, pair, near) == 0
+        return drifted & cusps.on_tall_cusps(self.objective, ends, solution.assessment.core)
 
-    def _far_from(self, init: Problems, solution: Solution) -> Tensor:
+    def _far_from(self, init: Problems, at_init: Assessment, solution: Solution) -> Tensor:
         """Mark the solutions that their given start was a poor one for."""
         start = solution.assessment.value.clone()
-        start[self.space.pair(init)] = self.objective.assess(init, self.data).value
+        start[self.space.pair(init)] = at_init.value
         return ~(solution.assessment.value - start < tuning.GAIN_FROM_A_POOR_START)
 
     def _settle(self, solution: Solution, again: Tensor, looks: int) -> Solution:
