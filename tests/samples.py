@@ -1,11 +1,15 @@
 """Samples and reference formulas that owe nothing to the library."""
 
+from pathlib import Path
+
 import numpy as np
 import torch
 from scipy import special, stats
 
 import torchcmgnd as tc
 
+ROOT = Path(__file__).resolve().parents[1]
+SAVED = ROOT / "tests" / "saved"
 STOCK = ([0.8, 0.2], [0.0, 0.0], [1.3, 1.3], [1.7, 0.8])
 REGULAR = ([0.6, 0.4], [-2.0, 3.0], [1.5, 1.5], [1.8, 1.6])
 

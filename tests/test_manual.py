@@ -13,7 +13,7 @@ from reference_pages import own_attributes, public_members, public_modules, refe
 
 import torchcmgnd as tc
 
-NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?")
+NUMBER = re.compile(r"-?\d+(?:\.\d*)?(?:e[-+]\d+)?")
 LARGEST_NOTEBOOK = 200_000  # bytes
 
 
@@ -23,12 +23,16 @@ def read(path):
 
 def assert_same_but_for_rounding(stored, fresh):
     """Another processor or version of torch may end a search a little elsewhere."""
-    assert NUMBER.sub("0", stored).split() == NUMBER.sub("0", fresh).split()
+    words = [re.findall(r"\w+|\S", NUMBER.sub("0", text)) for text in (stored, fresh)]
+    assert words[0] == words[1]
     numbers = [[float(n) for n in NUMBER.findall(text)] for text in (stored, fresh)]
     assert numbers[0] == pytest.approx(numbers[1], rel=0.05, abs=0.02)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in read(p)], ids=lambda p: p.name)
+WITH_EXAMPLES = [page for page in PAGES if examples.EXAMPLE.search(read(page))]
+
+
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda p: p.name)
 def test_the_manuals_examples_run_and_print_what_it_shows(page, tmp_path):
     fresh = examples.run(read(page), tmp_path)
     pyplot.close("all")
@@ -44,6 +48,21 @@ def test_a_stale_output_is_noticed(stale, tmp_path):
     assert fresh == page.format("mean 1.5")
     with pytest.raises(AssertionError):
         assert_same_but_for_rounding(page.format(stale), fresh)
+
+
+def test_an_output_or_a_warning_that_is_not_shown_is_noticed(tmp_path):
+    page = "```python\nimport torchcmgnd as tc\ntc.fit([[1.0], [1.0]], 1)\n```\n"
+    assert f"{examples.OUTPUT}FitWarning: " in examples.run(page, tmp_path)
+    with pytest.raises((RuntimeError, SystemExit)):
+        examples.run("```sh\ntorchcmgnd absent.csv\n```\n", tmp_path)
+
+
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda p: p.name)
+def test_every_example_shows_its_output_or_draws_a_picture(page):
+    for example in examples.EXAMPLE.finditer(read(page)):
+        pictures = re.findall(r'savefig\("(.*?)"', example[0])
+        assert pictures or examples.OUTPUT in example[0], example[0]
+        assert all(f"pictures/{name})" in read(page) for name in pictures)
 
 
 def prose(path):

@@ -64,7 +64,43 @@ def test_q_has_the_likelihoods_gradient_after_an_e_step(k, constraints, family):
     assert_allclose(of_q, torch.autograd.grad(mixture.log_prob(x).sum(), free)[0], atol=1e-9)
 
 
+@pytest.mark.parametrize("family", ["gnd", "sgnd"])
+def test_the_penalty_is_a_half_normal_prior_on_each_shape(family):
+    layer = tc.nn.TiedMixture(3, tc.Constraints(nu=[0, 1, 1]), family=family)
+    free = torch.tensor(np.random.default_rng(0).normal(size=(4, 2, layer.n_params)))
+    mixture = layer(free)
+    excess = np.log(mixture.shapes["nu"].numpy() / 2).clip(0)
+    prior = stats.halfnorm(scale=0.5).logpdf
+    assert excess.any() and not excess.all()
+    assert_allclose(layer.penalty(mixture), (prior(0) - prior(excess)).sum(-1), atol=1e-12)
+    assert torch.autograd.gradcheck(lambda t: layer.penalty(layer(t)), free[0].requires_grad_())
+
+
+@pytest.mark.parametrize("family", ["normal", "t", Logistic, JohnsonSU])
+def test_other_families_pay_no_penalty(family):
+    layer = tc.nn.TiedMixture(2, family=family)
+    assert torch.equal(layer.penalty(layer(torch.ones(3, layer.n_params))), torch.zeros(3))
+
+
+def test_the_penalty_keeps_a_shape_from_running_away():
+    layer, x = tc.nn.TiedMixture(1), torch.linspace(-1, 1, 50)
+
+    def trained_nu(strength):
+        free = torch.zeros(layer.n_params, requires_grad=True)
+        optimiser = torch.optim.Adam([free], 0.1)
+        for _ in range(150):
+            optimiser.zero_grad()
+            mixture = layer(free)
+            (strength * layer.penalty(mixture) - mixture.log_prob(x).mean()).backward()
+            optimiser.step()
+        return layer(free).nu.item()
+
+    assert 2 < trained_nu(0.05) < 5 and trained_nu(0) > 15
+
+
 def test_wrong_inputs(fits):
+    with pytest.raises(TypeError, match="the layer's output"):
+        tc.nn.TiedMixture(2, "CCU").penalty(torch.zeros(5))
     with pytest.raises(ValueError, match="5 free values"):
         tc.nn.TiedMixture(2, "CCU")(torch.zeros(4))
     with pytest.raises(ValueError, match="not a case of"):

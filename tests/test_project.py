@@ -1,4 +1,4 @@
-"""Imports point down the layers."""
+"""Imports point down the layers, and each room keeps to itself."""
 
 import ast
 import graphlib
@@ -8,27 +8,35 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"status", "checks", "torch_modes", "fusion"},
+    {"status"},
+    {"warning"},
+    {"checks", "torch_modes"},
+    {"fusion"},
     {"distributions"},
     {"model", "example"},
-    {"solver"},
+    {"optimize"},
     {"data"},
+    {"reading"},
     {"running", "storage"},
     {"results"},
-    {"uncertainty", "nn"},
+    {"fitting", "nn"},
     {"static"},
-    {"dynamics", "multivariate"},
+    {"dynamics", "multivariate", "regimes"},
     {"inference", "risk"},
     {"plots"},
     {"cli", "sklearn"},
     {"studies", "__init__", "__main__"},
 ]
+KINDS = {"static", "dynamics", "multivariate", "regimes"}
 STRANGERS = {
-    "data": {"model", "solver"},
-    "solver": {"pandas"},
+    "data": {"model", "optimize"},
+    "optimize": {"pandas"},
     "model": {"pandas"},
-    "cli": {"solver"},
-    "studies": {"solver"},
+    "results": {"optimize", "reading"},
+    "inference": KINDS,
+    "risk": KINDS - {"static"},  # `rolling` is the static model's own
+    "cli": {"optimize"},
+    "studies": {"optimize"},
 }
 
 
@@ -59,13 +67,55 @@ MODULES = {
 }
 
 
-def test_the_dynamics_import_one_another_in_no_circle():
-    own = {module[2]: module for module in MODULES if module[1] == "dynamics"}
+def test_modules_import_one_another_in_no_circle():
     imports = {
-        name: {i[2] for i in imported_modules(MODULES[module], module) if i[:2] == module[:2]}
-        for name, module in own.items()
+        module: {
+            next((m for m in (name, name[:-1]) if m in MODULES), module)
+            for name in imported_modules(source, module)
+        }
+        - {module}
+        for module, source in MODULES.items()
     }
-    assert set(graphlib.TopologicalSorter(imports).static_order()) == set(own)
+    assert set(graphlib.TopologicalSorter(imports).static_order()) == set(MODULES)
+
+
+def test_a_kind_knows_another_only_as_a_kind():
+    for module, source in MODULES.items():
+        for name in imported_modules(source, module):
+            if module[1] in KINDS and name[0] == "torchcmgnd" and name[1] in KINDS - {module[1]}:
+                assert name[2] == "kind", module
+
+
+def nodes_by_room(kind):
+    for module, source in MODULES.items():
+        yield from ((module[1], n) for n in ast.walk(ast.parse(source)) if isinstance(n, kind))
+
+
+def test_no_room_reads_anothers_private_members():
+    own = {(room, node.name) for room, node in nodes_by_room(ast.FunctionDef)}
+    own |= {(room, node.id) for room, node in nodes_by_room(ast.Name)}
+    own |= {(r, n.attr) for r, n in nodes_by_room(ast.Attribute) if isinstance(n.ctx, ast.Store)}
+    private = {name for _, name in own if name.startswith("_") and not name.endswith("__")}
+    strangers = {
+        (room, node.attr)
+        for room, node in nodes_by_room(ast.Attribute)
+        if node.attr in private and ast.unparse(node.value) not in ("self", "cls", "super()")
+    }
+    assert strangers - own == {("fusion", "_validate_args")}  # which is torch's
+
+
+def test_no_room_asks_which_kind_a_result_is():
+    results = {"Fit", "DynamicFit", "MultivariateFit", "RegimeFit"}
+    for room, node in nodes_by_room(ast.Call):
+        if ast.unparse(node.func) == "isinstance":
+            assert results.isdisjoint(ast.unparse(node.args[1]).split(" | ")), room
+
+
+def test_only_one_function_warns():
+    calls = {
+        room for room, node in nodes_by_room(ast.Call) if ast.unparse(node.func) == "warnings.warn"
+    }
+    assert calls == {"warning"}
 
 
 def test_imports_point_down_the_layers():
@@ -87,4 +137,4 @@ def test_imports_point_down_the_layers():
     ],
 )
 def test_the_layers_are_checked_however_an_import_is_written(line):
-    assert list(wrong_imports(line, ("torchcmgnd", "solver", "newton")))
+    assert list(wrong_imports(line, ("torchcmgnd", "optimize", "newton")))

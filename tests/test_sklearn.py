@@ -1,9 +1,13 @@
+import pickle
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from samples import REGULAR, cdf, draw
+from samples import REGULAR, SAVED, cdf, draw
 from scipy import stats
 from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -86,3 +90,108 @@ def test_no_random_state_means_numpys_global_one(kind):
     np.random.set_state(before)
     assert (model.sample(5)[0] == first).all()
     assert (first != second).all()
+
+
+def test_pickles_of_a_release_load():
+    saved = pickle.loads((SAVED / "v2_sklearn.pickle").read_bytes())
+    for model, X, scores in saved.values():
+        np.testing.assert_allclose(model.score_samples(X), scores)
+        assert model.result_.title in model.result_.summary()
+    assert saved["several"][0].result_.structure == "diagonal"
+    old, rows = saved["several"][0], two_clusters(100)
+    assert_allclose(old.scatter_, old.result_.distribution.components.scatter)
+    assert len(old.predict(saved["several"][1])) == len(saved["several"][2])
+    rows = rows[:, : old.n_features_in_]
+    fresh = clone(old).fit(rows)
+    assert fresh.reg_covar == 0
+    assert_allclose(
+        old.set_params(warm_start=True).fit(rows).score(rows), fresh.score(rows), atol=1e-3
+    )
+
+
+ROWS = two_clusters(150)
+MEANS = np.array([[6.0, -3, 2], [0, 0, 0]])  # the lighter cluster first
+
+
+def test_it_takes_every_argument_of_gaussian_mixture():
+    assert set(GaussianMixture().get_params()) <= set(MultivariateMixture().get_params())
+
+
+@pytest.mark.parametrize("p", [1, 3])
+def test_given_and_warm_starts_keep_their_order(p):
+    model = MultivariateMixture(2, means_init=MEANS[:, :p]).fit(ROWS[:, :p])
+    assert_allclose(model.means_, MEANS[:, :p], atol=0.6)
+    model.set_params(means_init=None, warm_start=True).fit(ROWS[::2, :p])
+    assert_allclose(model.means_, MEANS[:, :p], atol=0.6)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("covariance_type", "family", "precisions"),
+    [
+        ("full", "normal", [np.eye(3) + 0.5, np.diag([1.0, 2, 3])]),
+        ("tied", "t", np.eye(3) + 0.5),
+        ("diag", "gnd", [[1.0, 2, 3], [0.5, 4, 1]]),
+        ("spherical", "laplace", [0.5, 2.0]),
+    ],
+)
+def test_no_iterations_leave_the_start(covariance_type, family, precisions):
+    start = {"weights_init": [0.2, 0.8], "means_init": MEANS, "precisions_init": precisions}
+    model = MultivariateMixture(
+        2, covariance_type=covariance_type, family=family, max_iter=0, **start
+    )
+    model.fit(ROWS)
+    for name, given in start.items():
+        assert_allclose(getattr(model, name.removesuffix("init")), given, atol=1e-9)
+    assert (model.n_iter_, model.converged_, model.lower_bounds_) == (0, False, [])
+
+
+@pytest.mark.parametrize("init_params", ["k-means++", "random", "random_from_data"])
+def test_each_way_to_start_finds_plain_clusters(init_params):
+    model = MultivariateMixture(2, family="normal", init_params=init_params, n_init=2)
+    assert_allclose(model.fit(ROWS).means_, MEANS[::-1], atol=0.6)
+    start = model.set_params(max_iter=0).fit(ROWS).means_
+    from_a_row = np.isclose(start[:, None], ROWS).all(-1).any(-1)
+    assert from_a_row.tolist() == [init_params != "random"] * 2
+
+
+@pytest.mark.parametrize(
+    ("wrong", "cause"),
+    [
+        ({"weights_init": [0.5, 0.6]}, "sum to 1"),
+        ({"means_init": MEANS[:1]}, "shape"),
+        ({"means_init": MEANS * np.nan}, "finite"),
+        ({"precisions_init": [-np.eye(3)] * 2}, "positive-definite"),
+        ({"precisions_init": [1, 0], "covariance_type": "spherical"}, "positive"),
+        ({"init_params": "best"}, "init_params"),
+        ({"max_iter": -1}, "max_iter"),
+        ({"verbose_interval": 0}, "verbose_interval"),
+        ({"n_components": 151}, "n_samples >= n_components"),
+    ],
+)
+def test_wrong_arguments_are_named(wrong, cause):
+    with pytest.raises(ValueError, match=cause):
+        MultivariateMixture(**{"n_components": 2, **wrong}).fit(ROWS)
+
+
+@pytest.mark.parametrize("kind", [ConstrainedMixture, MultivariateMixture])
+def test_an_unfinished_fit_warns_once_for_both_libraries(kind):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert not kind(2, max_iter=1, tol=0).fit(X).converged_
+    (warning,) = caught
+    assert isinstance(warning.message, ConvergenceWarning)
+    assert isinstance(warning.message, tc.FitWarning)
+    assert warning.filename == __file__
+
+
+def test_the_climb_is_kept_and_printed(capsys):
+    model = MultivariateMixture(2, family="normal", means_init=MEANS + 1, reg_covar=0).fit(ROWS)
+    assert len(model.lower_bounds_) == model.n_iter_ > 2
+    assert (np.diff(model.lower_bounds_) >= 0).all()
+    assert_allclose([model.lower_bounds_[-1], model.lower_bound_], model.score(ROWS))
+    assert not capsys.readouterr().out
+    model.set_params(verbose=2, verbose_interval=2).fit(ROWS)
+    printed = capsys.readouterr().out
+    assert printed.count("Iteration") == model.n_iter_ // 2
+    assert f"Iteration 2\t objective {model.lower_bounds_[1]:.5f}" in printed

@@ -1,19 +1,21 @@
 """Constrained mixtures of generalized normal distributions (arXiv:2506.03285), in PyTorch."""
 
-from . import dynamics, inference, multivariate, nn, plots, risk
-from .data.files.reading import read_prices, read_returns
+from . import dynamics, example, inference, multivariate, nn, plots, risk
 from .data.returns import log_returns
 from .distributions import GeneralizedNormal, GNDMixture
 from .dynamics import DynamicFit, fit_dynamic, fit_panel, select_dynamic
 from .model.constraints import Constraints
 from .model.family import Family, Shape
+from .reading.reading import read_prices, read_returns
+from .regimes.api import fit_regimes, select_regimes
+from .regimes.result import RegimeFit
 from .results.loading import load
 from .results.selection import Selection
 from .static.api import fit, select
 from .static.result import Fit
 from .status import DataWarning, FitWarning, Status
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Constraints",
@@ -24,13 +26,16 @@ __all__ = [
     "FitWarning",
     "GNDMixture",
     "GeneralizedNormal",
+    "RegimeFit",
     "Selection",
     "Shape",
     "Status",
     "dynamics",
+    "example",
     "fit",
     "fit_dynamic",
     "fit_panel",
+    "fit_regimes",
     "inference",
     "load",
     "log_returns",
@@ -42,4 +47,5 @@ __all__ = [
     "risk",
     "select",
     "select_dynamic",
+    "select_regimes",
 ]

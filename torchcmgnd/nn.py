@@ -95,6 +95,26 @@ class TiedMixture(torch.nn.Module):
         parameters = table.to_parameters(torch.stack(rows, -2))
         return mixture(self._family, torch.where(fixed.isnan(), parameters, fixed))
 
+    def penalty(self, mixture: Mixture) -> Tensor:
+        """Return what `fit` charges for the shapes of this layer's output, of its batch shape.
+
+        For the GND it is ``2 * relu(log(nu / 2)) ** 2``, summed over the components. Add its mean
+        to the loss, or a twentieth of that to allow lighter tails than the normal's. Without it
+        ``nu`` may run so high that the density is a box, whose gradients vanish or explode.
+
+        Examples
+        --------
+        >>> layer = TiedMixture(2, "CCU")
+        >>> mixture, x = layer(torch.zeros(32, 5)), torch.ones(32)
+        >>> loss = (layer.penalty(mixture) - mixture.log_prob(x)).mean()
+        """
+        if not isinstance(mixture, Mixture):
+            raise TypeError(f"penalty takes the layer's output, got {type(mixture).__name__}")
+        costs = mixture.scale.new_zeros(*mixture.batch_shape, self._model.n_components)
+        if self._model.table.free_shapes:
+            costs = costs + self._family.penalty(*mixture.shapes.values())
+        return costs.sum(-1)
+
     def encode(self, fit: Mixed) -> Tensor:
         """Return the input that gives a fit's mixture, of shape (n_params,) or (series, n_params).
 

@@ -24,6 +24,7 @@ class Status(str, Enum):
 
     CONVERGED = "converged"
     SHAPE_AT_BOUND = "shape_at_bound"
+    TRANSITION_AT_BOUND = "transition_at_bound"
     NOT_CONVERGED = "not_converged"
     COLLAPSED = "collapsed"
     FAILED = "failed"
@@ -53,7 +54,7 @@ class Status(str, Enum):
         return f"<{self.value}: {self.advice}>"
 
 
-AT_OPTIMUM = (Status.CONVERGED, Status.SHAPE_AT_BOUND)
+AT_OPTIMUM = (Status.CONVERGED, Status.SHAPE_AT_BOUND, Status.TRANSITION_AT_BOUND)
 
 
 def outcome(collapsed: np.ndarray, converged: np.ndarray, bounded: np.ndarray) -> np.ndarray:
@@ -70,6 +71,10 @@ def explained(status: Status) -> str:
 _ADVICE = {
     Status.CONVERGED: "the search reached an optimum",
     Status.SHAPE_AT_BOUND: "a shape ended on its bound; tie or fix it, or try another family",
+    Status.TRANSITION_AT_BOUND: (
+        "a transition's probability ended at zero, as when calm never turns straight into "
+        "turmoil; the fit is sound, but that entry has no standard error"
+    ),
     Status.NOT_CONVERGED: (
         "the search stopped short of an optimum; raise max_iter or tie more parameters"
     ),
@@ -87,7 +92,7 @@ _ADVICE = {
     ),
     Status.EMPTY: "it is empty: it has no observations that are not missing",
     Status.CONSTANT: "it is constant, or has a constant column, so there is no spread to fit",
-    Status.COLLINEAR: "its columns are collinear; drop one, or use structure='diagonal'",
+    Status.COLLINEAR: "its columns are collinear; drop one, use structure='diagonal' or reg_covar",
     Status.INFINITE: "it holds infinite values; set them to NaN to treat them as missing",
     Status.NOT_NUMERIC: "it holds text or other values that are not real numbers",
     Status.NON_POSITIVE_PRICE: (

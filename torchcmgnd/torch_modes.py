@@ -1,22 +1,55 @@
 """Working under whatever the user has set in torch, and moving arrays to and from a device."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 _AUTOCAST_DEVICES = tuple(filter(torch.amp.is_autocast_available, ("cpu", "cuda", "mps", "xpu")))
+_PRODUCTS = {"matmul", "__matmul__", "__rmatmul__", "mm", "bmm", "addmm", "baddbmm", "einsum"}
+
+
+def products_are_rounded() -> bool:
+    """Tell whether the user lets torch multiply float32 matrices in TF32 or bfloat16."""
+    if os.environ.get("TORCH_ALLOW_TF32_CUBLAS_OVERRIDE") == "1":
+        return True
+    try:
+        backends: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
+        return any(one.matmul.fp32_precision not in ("ieee", "none") for one in backends)
+    except AttributeError:  # before torch 2.9 one setting served all devices
+        return torch.get_float32_matmul_precision() != "highest"
+
+
+class _WideProducts(TorchFunctionMode):
+    """Multiplies float32 matrices in float64, which is never rounded.
+
+    torch's own switch holds for the whole process, and a mode only for the thread that enters it.
+    """
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in _PRODUCTS and not (kwargs and "out" in kwargs):
+            tensors = [one for one in args if isinstance(one, Tensor)]
+            if tensors and all(t.dtype == torch.float32 for t in tensors):
+                wide = widest_dtype(tensors[0].device)
+                widened = (one.to(wide) if isinstance(one, Tensor) else one for one in args)
+                return func(*widened, **kwargs or {}).float()
+        return func(*args, **kwargs or {})
 
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Turn autocast off, which would multiply matrices in half precision."""
+    """Keep this thread from multiplying matrices in less than float32, by autocast or in TF32."""
     with ExitStack() as stack:
         for device_type in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
             stack.enter_context(torch.autocast(device_type, enabled=False))
+        if products_are_rounded():
+            stack.enter_context(_WideProducts())
         yield
 
 

@@ -15,13 +15,15 @@ _FOREIGN_BASES = (
     "object, str, tuple, Enum, BaseException, Module, Distribution, "
     "BaseEstimator, DensityMixin, _MetadataRequester"
 )
+# The command has its own page, and fusion's ``__all__`` is for the other rooms.
+_NOT_FOR_IMPORT = {"__main__", "cli", "fusion"}
 _METHODS_AND_PROPERTIES = (FunctionType, classmethod, staticmethod, property, cached_property)
 
 
 def public_modules() -> list[ModuleType]:
-    """Return the modules that have an ``__all__``, the package first. The command has its page."""
+    """Return the modules that have an ``__all__``, the package first."""
     found = pkgutil.walk_packages(torchcmgnd.__path__, "torchcmgnd.")
-    names = [m.name for m in found if not {"__main__", "cli"} & set(m.name.split("."))]
+    names = [m.name for m in found if not _NOT_FOR_IMPORT & set(m.name.split("."))]
     modules = [torchcmgnd, *map(importlib.import_module, names)]
     return [module for module in modules if hasattr(module, "__all__")]
 

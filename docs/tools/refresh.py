@@ -67,7 +67,7 @@ def refresh_page(path: Path) -> None:
 
 
 if __name__ == "__main__":
-    pages = [path for path in examples.PAGES if examples.OUTPUT in path.read_text(encoding="utf-8")]
+    pages = [path for path in examples.PAGES if examples.EXAMPLE.search(path.read_text("utf-8"))]
     for path in [Path(name) for name in sys.argv[1:]] or [*pages, *examples.NOTEBOOKS]:
         (refresh_notebook if path.suffix == ".ipynb" else refresh_page)(path)
         print(f"{path.name}: {path.stat().st_size // 1000} kB")

@@ -1,6 +1,12 @@
-"""The daily risk run: python tests/benchmarks/daily.py [PRICES]"""
+"""The daily risk run: python tests/benchmarks/daily.py [PRICES] [--against CHECKOUT]"""
 
+import argparse
+import contextlib
+import json
 import os
+import shutil
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -12,6 +18,7 @@ from measure import DEVICE, race, start
 from scipy import stats
 
 import torchcmgnd as tc
+from torchcmgnd.cli import main
 
 OURS = {"device": DEVICE, "progress": False}
 WINDOW, STEP = 1500, 250
@@ -68,6 +75,57 @@ def day(_, n_series=1000, n_days=2500):
     print(f"fit_panel, {n_series} x {n_days}: {fitting:.1f} s")
     for name, own in seconds.items():
         print(f"load, update with {name}, risk, save: {own:.2f} s, {own / fitting:.1%} of the fit")
+
+
+def evenings(folder):
+    """Time each kind of evening on a folder's panel, with the library that is imported."""
+    returns, first = pd.read_pickle(folder / "returns.pickle"), folder / "first.json"
+    if not first.exists():
+        tc.fit_panel(returns.iloc[:-2], **OURS).save(first)
+    state, behind, new = (folder / f"{name}.json" for name in ("state", "behind", "new"))
+    fits, prices = tc.load(first), 100 * np.exp(returns.cumsum() / 100)
+    fits.update(returns.iloc[-2:-1].assign(S0=np.nan)).save(behind)
+    fits.save(state)
+    prices.iloc[-3:-1].to_csv(folder / "prices.csv")
+    words = [str(folder / "prices.csv"), "-q", "--state"]
+
+    def in_python(path, days):
+        moved = tc.load(path, device=DEVICE).update(days)
+        print(moved.risk().to_string())
+        moved.save(new)
+
+    def command():
+        assert main([*words, str(shutil.copy(state, new))]) == 0
+
+    with open(os.devnull, "w") as screen, contextlib.redirect_stdout(screen):
+        assert main([*words, str(state)]) == 0
+        prices.iloc[-2:].to_csv(folder / "prices.csv")
+        runs = {
+            "the new day, s": lambda: in_python(state, returns.iloc[-1:]),
+            "the whole history, s": lambda: in_python(state, returns),
+            "the command on two rows of prices, s": command,
+            "a late series, which filters all again, s": lambda: in_python(behind, returns[-2:]),
+        }
+        seconds, _ = race(runs, 3)
+    print(json.dumps(seconds | {"the file, MB": state.stat().st_size / 1e6}))
+
+
+def against(older, n_series, n_days=2500):
+    """Set the evening beside an older checkout's, whose fit both start from."""
+    columns, checkouts = {}, {"older": Path(older), "this": Path(tc.__file__).parents[1]}
+    with tempfile.TemporaryDirectory() as folder:
+        garch_panel(n_series, n_days + 2).returns.to_pickle(Path(folder, "returns.pickle"))
+        for name, checkout in checkouts.items():
+            if not (checkout / "torchcmgnd").is_dir():
+                raise SystemExit(f"{checkout} is not a checkout of torchcmgnd")
+            words = [sys.executable, __file__, "--evenings-in", folder]
+            own = os.environ | {"PYTHONPATH": str(checkout.resolve())}
+            done = subprocess.run(words, env=own, capture_output=True, text=True, check=False)
+            if done.returncode:
+                raise SystemExit(done.stderr)
+            columns[name] = json.loads(done.stdout)
+    table = pd.DataFrame(columns).eval("ratio = this / older")
+    print(f"load, update, risk table and save, {n_series} x {n_days}\n{table.round(3).to_string()}")
 
 
 def known_quantile(_, n_panels=5):
@@ -188,8 +246,18 @@ def walk_forward(returns):
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (day, known_quantile, walk_forward)}
-    returns, chosen = start(__doc__, sections)
-    for name in chosen:
-        print(f"\n== {name}", flush=True)
-        sections[name](returns)
+    parser = argparse.ArgumentParser(add_help=False)
+    parser.add_argument("--against")
+    parser.add_argument("--series", type=int, default=1000)
+    parser.add_argument("--evenings-in", type=Path)
+    args, sys.argv[1:] = parser.parse_known_args()
+    if args.evenings_in:
+        evenings(args.evenings_in)
+    elif args.against:
+        against(args.against, args.series)
+    else:
+        sections = {f.__name__: f for f in (day, known_quantile, walk_forward)}
+        returns, chosen = start(__doc__, sections)
+        for name in chosen:
+            print(f"\n== {name}", flush=True)
+            sections[name](returns)

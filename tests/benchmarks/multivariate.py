@@ -7,20 +7,26 @@
 
 import warnings
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from measure import DEVICE, SHARED, race, start
+from sklearn.base import clone
+from sklearn.datasets import make_blobs
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 import torchcmgnd as tc
+from torchcmgnd.sklearn import MultivariateMixture
 
 LABELLED = ["banknote", "crabs", "diabetes", "iris", "thyroid", "wine"]
 MOST_MISSING = 100  # days that a stock may lack
 MARGIN = 0.1  # by which a log-likelihood may fall short of the reference
+SPREADS = {"separated": 1, "touching": 4, "overlapping": 6}  # of blobs centred in [-10, 10]
 TIGHT = 1e-4  # our default tolerance on the total log-likelihood
+LOOSER = 1e-5  # on the mean log-likelihood
 LOOSE_PER_ROW = 1e-3  # scikit-learn's default, on the mean log-likelihood
 
 
@@ -58,6 +64,24 @@ def speed(returns):
             totals["GaussianMixture"] = len(X) * rival.score(X)
             cells = [f"{name} {seconds[name]:.3f} ({totals[name]:.1f})" for name in seconds]
             print(f"  tol {tol:.2g}, {n_starts} starts: {', '.join(cells)}")
+
+
+def clusters(_):
+    """At the defaults, beside ten of scikit-learn's starts. Long tables are timed once."""
+    print("blobs of ten variables: seconds, and ours as a multiple (gain in log-likelihood)")
+    for family in ("normal", "gnd"):
+        MultivariateMixture(2, family=family, device=DEVICE).fit(two_regimes(2000, 3))  # a warm-up
+    for n, k, (name, spread) in product((5_000, 50_000), (3, 10), SPREADS.items()):
+        X, _ = make_blobs(n, 10, centers=k, cluster_std=spread, random_state=0)
+        models = {f: MultivariateMixture(k, family=f, device=DEVICE) for f in ("normal", "gnd")}
+        models[f"normal at tol={LOOSER:g}"] = clone(models["normal"]).set_params(tol=LOOSER)
+        rival = GaussianMixture(k, n_init=10, random_state=0)
+        runs = {key: partial(model.fit, X) for key, model in {"rival": rival, **models}.items()}
+        seconds, _ = race(runs, repeats=3 if n <= 5_000 else 0)
+        gains = {f: n * (model.score(X) - rival.score(X)) for f, model in models.items()}
+        cells = [f"{f} {seconds[f] / seconds['rival']:.2f} ({gains[f]:+.1f})" for f in models]
+        case = f"{n} rows, {k} components, {name}"
+        print(f"  {case}: GaussianMixture {seconds['rival']:.2f} s, {', '.join(cells)}", flush=True)
 
 
 def two_regimes(n, p):
@@ -155,6 +179,7 @@ def on_returns(returns):
 
 SECTIONS = {
     "speed": speed,
+    "clusters": clusters,
     "scaling": scaling,
     "reference": reference,
     "labelled": labelled,

@@ -1,6 +1,6 @@
 """How often the search finds the truth: in random mixtures, and beside a small component.
 
-python tests/benchmarks/optima.py [--seed 0] [--count 240]
+python tests/benchmarks/optima.py [--seed 0] [--count 240] [--sizes 2 3] [--compile]
 """
 
 import argparse
@@ -47,12 +47,12 @@ def random_mixture(k, rng):
 
 def random_mixtures(args):
     everything = []
-    for k in SIZES:
+    for k in args.sizes:
         rng = np.random.default_rng([args.seed, k])
         draws = [random_mixture(k, rng) for _ in range(args.count // len(SIZES))]
         samples, truth = zip(*draws, strict=True)
         began = time.process_time()
-        fits = tc.fit(list(samples), k, nu_penalty=0, ties="none")
+        fits = tc.fit(list(samples), k, nu_penalty=0, ties="none", compile=args.compile)
         seconds = time.process_time() - began
         usable = [status.usable for status in fits.status]
         gaps = np.where(usable, fits.log_likelihood.numpy() - truth, -np.inf)
@@ -72,7 +72,7 @@ def small_components(args):
     for name, design in SMALL_COMPONENTS.items():
         weights, loc, scale, nu = map(np.array, design)
         samples = [draw(weights, loc, scale, nu, SMALL_POINTS, rng) for _ in range(SMALL_SAMPLES)]
-        errors = np.abs(tc.fit(samples, 3).loc.numpy() - loc).max(1)
+        errors = np.abs(tc.fit(samples, 3, compile=args.compile).loc.numpy() - loc).max(1)
         print(f"{name}: all three locations within {NEAR} in {np.mean(errors < NEAR):.0%}")
 
 
@@ -80,7 +80,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=240)
+    parser.add_argument("--sizes", type=int, nargs="+", choices=SIZES, default=SIZES)
+    parser.add_argument("--compile", action="store_true", help="each size has its own kernels")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     random_mixtures(arguments)
-    small_components(arguments)
+    if 3 in arguments.sizes:
+        small_components(arguments)

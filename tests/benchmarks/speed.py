@@ -91,31 +91,59 @@ def gmm_gpu_seconds(returns):
     return race({"": lambda: model().fit(cube)}, repeats=0)[0][""]
 
 
+def readying(process, function, x, *args):
+    """Return the seconds by which a process's first compiled call is longer than its second."""
+    process.run(function, x, *args)  # pays for what any first call does
+    first, second = (process.run(function, x, *args, compile=True).seconds for _ in range(2))
+    return first - second
+
+
 def panel(returns, checkouts, count=400):
     """`select` on a large panel, eagerly and compiled; and the same two paths on real prices."""
-    x, title, ours = simulated(count), f"select {count} x {DAYS}", checkouts["default"]
+    x, title = simulated(count), f"select {count} x {DAYS}"
     with tempfile.TemporaryDirectory() as cache:
-        with Checkout(TORCHINDUCTOR_CACHE_DIR=cache, TMPDIR=cache) as fresh:
-            cold = fresh.run("select", x, compile=True).seconds
-        with Checkout(TORCHINDUCTOR_CACHE_DIR=cache, TMPDIR=cache) as fused:
-            cached = fused.run("select", x, compile=True).seconds
+        # With a temporary folder of its own, it finds nothing of torch's compiler cached either.
+        empty = {"TORCHCMGND_CACHE_DIR": f"{cache}/kernels", "TMPDIR": cache}
+        with Checkout(**empty, TORCHINDUCTOR_CACHE_DIR=cache) as fresh:
+            compiling = readying(fresh, "select", x.iloc[:, :4])
+        print(f"the first process compiles for {compiling:.0f} s", flush=True)
+        with Checkout(**empty) as fused:
+            loading = readying(fused, "select", x.iloc[:, :4])
+            print(f"a later one loads the kernels in {loading:.2f} s", flush=True)
             contenders = {name: partial(own.run, "select") for name, own in checkouts.items()}
             contenders["compiled"] = partial(fused.run, "select", compile=True)
             timings = in_turn({name: partial(run, x) for name, run in contenders.items()}, 3)
-            report(title, timings | {"one thread": ours.run("select", x, threads=1)})
+            report(title, timings)
+            alone = {name: run(x, threads=1) for name, run in contenders.items()}
+            report(f"{title}, one thread", alone)
+            same = all(own.table.equals(timings[name].table) for name, own in alone.items())
+            print(f"one thread gives the same results: {same}")
             stocks = {name: partial(run, returns) for name, run in contenders.items()}
             report(f"select on the {returns.shape[1]} stocks", in_turn(stocks, 3))
             for name, run in stocks.items():
                 print(f"plain likelihood, {name}: {reference_shares(run(**PLAIN).table)}")
     eager, warm = timings["default"].seconds, timings["compiled"].seconds
-    for name, first in (("cold", cold), ("cached", cached)):
-        pays = (
-            math.ceil(count * (first - warm) / (eager - warm)) if eager > warm else "no number of"
-        )
-        print(f"compiling, {name}: {first - warm:.0f} s, which pays from {pays} series")
+    for name, extra in (("compiling", compiling), ("loading", max(loading, 0))):
+        pays = math.ceil(count * extra / (eager - warm)) if eager > warm else "no number of"
+        print(f"{name} pays from {pays} series")
     if (peer := gmm_gpu_seconds(x)) is not None:
         shares = f"default takes {eager / peer:.2f} of that, and compiled {warm / peer:.2f}"
         print(f"gmm-gpu {count} x {DAYS}, one model: {peer:.3g} s; {shares}")
+
+
+def dynamics(returns, checkouts):
+    """`fit_panel`, eagerly and compiled."""
+    with tempfile.TemporaryDirectory() as cache:
+        few, empty = returns.iloc[-500:, :4], {"TORCHCMGND_CACHE_DIR": f"{cache}/kernels"}
+        with Checkout(**empty, TORCHINDUCTOR_CACHE_DIR=cache) as fresh:
+            compiling = readying(fresh, "fit_panel", few)
+        with Checkout(**empty) as fused:
+            loading = readying(fused, "fit_panel", few)
+            timings = {name: own.run("fit_panel", returns) for name, own in checkouts.items()}
+            timings["compiled"] = fused.run("fit_panel", returns, compile=True)
+    print(f"fit_panel compiles for {compiling:.0f} s, and later loads in {loading:.2f} s")
+    for name, own in timings.items():
+        print(f"fit_panel, {returns.shape[1]} series, {name}: {own.seconds:.3g} s")
 
 
 def one_stock(returns, checkouts):
@@ -219,18 +247,25 @@ def precision(returns, _):
     print(reference_shares(tables[0]))
 
 
-def memory(*_):
-    """Each size in a fresh process."""
-    rng = np.random.default_rng(0)
-    jobs = [("select", rng.standard_t(4, shape), ()) for shape in ((DAYS, 5000), (1_000_000, 1))]
-    model = ScoreDriven([0.8, 0.2], 0.0, 1.4, [1.8, 1.0], alpha=0.04, beta=0.97, leverage=0.04)
-    days = model.simulate(2000, 500).T.reshape(-1, 1).numpy()
-    jobs += [("fit_dynamic", days[:length], (2, "CCU")) for length in (100_000, 1_000_000)]
+def in_fresh_processes(jobs):
     for function, x, args in jobs:
         with Checkout() as fresh:
             own = fresh.run(function, x, *args)
         size = f"{x.shape[1]} x {len(x)}"
         print(f"{function} {size}: {own.seconds:.3g} s, {own.peak_bytes / 1e9:.2f} GB", flush=True)
+
+
+def memory(*_):
+    """A wide panel."""
+    in_fresh_processes([("select", np.random.default_rng(0).standard_t(4, (DAYS, 5000)), ())])
+
+
+def long_series(*_):
+    jobs = [("select", np.random.default_rng(0).standard_t(4, (1_000_000, 1)), ())]
+    model = ScoreDriven([0.8, 0.2], 0.0, 1.4, [1.8, 1.0], alpha=0.04, beta=0.97, leverage=0.04)
+    days = model.simulate(2000, 500).T.reshape(-1, 1).numpy()
+    jobs += [("fit_dynamic", days[:length], (2, "CCU")) for length in (100_000, 1_000_000)]
+    in_fresh_processes(jobs)
 
 
 def importing(*_):
@@ -241,7 +276,8 @@ def importing(*_):
 
 
 def main():
-    sections = {f.__name__: f for f in (panel, one_stock, ecm, peers, precision, memory, importing)}
+    functions = panel, one_stock, peers, memory, ecm, precision, long_series, dynamics, importing
+    sections = {function.__name__: function for function in functions}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("prices", nargs="?", help="any price file; without one, a simulated panel")
     parser.add_argument("--baseline", metavar="DIR", help="a checkout to compare with")

@@ -34,6 +34,17 @@ def _levels(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(message) from None
 
 
+def _correlation(text: str) -> str | list[float]:
+    if text in ("constant", "moving"):
+        return text
+    try:
+        a, b = map(float, text.split(","))
+    except ValueError:
+        message = f"expected constant, moving, or a and b such as 0.01,0.98; got {text!r}"
+        raise argparse.ArgumentTypeError(message) from None
+    return [a, b]
+
+
 def _codes(text: str) -> list[str]:
     """Commas part codes, except inside labels such as U/0,1,1/U and fixed values."""
     return [text] if "/" in text or "=" in text else _names(text)
@@ -72,9 +83,11 @@ _RISK_RUNS = ("risk", "state", "backtest")
 _ONLY_FOR_CHOOSING = ("criterion", "method", "all", "plots")
 _NEEDS = {  # a flag that would do nothing without one of some others
     "alpha": _RISK_RUNS,
+    "correlation": _RISK_RUNS,
     "window": ("backtest",),
     "step": ("backtest",),
     "refit": ("state",),
+    "revise": ("state",),
 }
 
 
@@ -104,8 +117,12 @@ def in_flags(message: str) -> str:
     message = message.replace("use read_returns", "pass --returns")
     message = message.replace("use read_prices", "leave out --returns")
     message = re.sub(r"(refit|fit again) with init=", "run with --refit", message)
+    message = message.replace("pass revise=True", "add --revise")
     message = message.replace("; see .table", "")
     message = re.sub(r"na_values=\[(.*?)\]", r"--na-values \1", message)
+    message = message.replace(
+        "alpha is the lower tail's probability:", "--alpha is the lower tail's probability:"
+    )
     message = message.replace("compile=True", "--compile")
     keywords = "|".join([*READING, "columns", "ties", "window"])
     message = re.sub(
@@ -170,11 +187,18 @@ def parser() -> Parser:
     add = result.add_argument_group("risk, from a dynamic model of the whole panel").add_argument
     add("--risk", help="print the next day's value at risk and expected shortfall", **switch)
     add("--state", metavar="FILE", help="as --risk, but fit once, and later only add new days")
-    add("--refit", help="replace the state by a new fit", **switch)
+    add("--refit", help="replace the state by a new fit, and keep the old as FILE.1", **switch)
+    add("--revise", help="take corrected or withdrawn values of days in the state", **switch)
     add("--backtest", help="test the forecasts that would have been made in the past", **switch)
     add("--window", type=int, metavar="DAYS", help="in each of the backtest's fits; default 1000")
     add("--step", type=int, metavar="DAYS", help="between the backtest's fits; default 250")
     add("--alpha", type=_levels, metavar="LEVELS", help="tail probabilities; default 0.01,0.025")
+    add(
+        "--correlation",
+        type=_correlation,
+        metavar="HOW",
+        help="constant (default), moving or a,b; for portfolios of a saved fit",
+    )
     add = result.add_argument_group("fitting").add_argument
     add("--method", choices=["accelerated", "ecm"])
     add("--ties", choices=["auto", "spread", "none"], help="treatment of repeated values")
@@ -207,6 +231,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     for name in given(args, needs):
         if not given(args, needs[name]):
             reader.error(f"{flag(name)} needs {' or '.join(map(flag, needs[name]))}")
+    if args.refit and args.revise:
+        reader.error("--refit takes the whole file as it is, so leave out --revise")
     if asks_for_risk(args) and (unused := list(given(args, _ONLY_FOR_CHOOSING))):
         reader.error(f"{flag(unused[0])} is for choosing models, not for a risk run")
     return args

@@ -4,7 +4,6 @@ import argparse
 import importlib.util
 import os
 import sys
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -13,7 +12,7 @@ import pandas as pd
 from ..results.reports import ranking
 from ..results.text import stdout_width
 from ..static.api import select
-from ..status import DataWarning, FitWarning
+from ..warning import gathered
 from . import arguments, daily, output
 from .inputs import read_input
 from .output import say
@@ -68,31 +67,31 @@ def _run(args: argparse.Namespace) -> None:
 
 def guarded(run: Callable[[], None]) -> int:
     """Run, with warnings and a user's mistakes as single lines; return the exit status."""
-    with warnings.catch_warnings(record=True) as caught:
-        for category in (DataWarning, FitWarning):
-            warnings.simplefilter("always", category)
+    if hasattr(sys.stdout, "reconfigure"):
+        # Names may not fit the console's code page.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    status, last_words = 0, None
+    with gathered() as said:
         try:
             run()
             sys.stdout.flush()
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 141
+            status = 141
         except KeyboardInterrupt:
-            say("interrupted")
-            return 130
+            status, last_words = 130, "interrupted"
         except (ValueError, OSError, ImportError) as error:
             named = isinstance(error, OSError) and error.filename
-            say(f"error: {error.filename}: {error.strerror}" if named else f"error: {error}")  # type: ignore[union-attr]
-            return 1
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
+            cause = f"{error.filename}: {error.strerror}" if named else error  # type: ignore[union-attr]
+            status, last_words = 1, f"error: {cause}"
+    for message in dict.fromkeys(one.message for one in said):
         say(f"warning: {message}")
-    return 0
+    if last_words:
+        say(last_words)
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     args = arguments.parse(argv)
-    if hasattr(sys.stdout, "reconfigure"):
-        # Names may not fit the console's code page.
-        sys.stdout.reconfigure(errors="backslashreplace")
     return guarded(lambda: _run(args))

@@ -6,7 +6,7 @@ import pandas as pd
 
 from ..dynamics import fit_panel
 from ..results import text
-from ..results.forecasts import DEFAULT_LEVELS, levels_of
+from ..results.forecasting.risk_table import DEFAULT_LEVELS, levels_of
 from ..results.reports import advice
 from ..risk import backtest, walk_forward
 from . import arguments, output
@@ -49,17 +49,25 @@ def _backtests(
     return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
 
 
+def _notes(table: pd.DataFrame) -> list[str]:
+    noted = table[table["note"] != ""].groupby("note", sort=False)["series"].unique()
+    return [
+        output.printable(f"{', '.join(map(str, names))}: {note}.") for note, names in noted.items()
+    ]
+
+
 def _risk_text(table: pd.DataFrame, in_percent: bool) -> str:
     units = "percent" if in_percent else "the file's units"
     heading = f"The next day's risk, as losses in {units}. Model: {table['model'].iloc[0]}."
     rows = text.table(
-        table.drop(columns="model"),
+        table.drop(columns=["model", "note"]),
         keys=("series", "alpha"),
         float_format="#.4g",
         formats={"alpha": "g"},
         width=text.stdout_width(),
     )
-    return "\n".join([text.wrapped(heading), rows, *map(text.wrapped, advice(table["status"]))])
+    notes = [*advice(table["status"]), *_notes(table)]
+    return "\n".join([text.wrapped(heading), rows, *map(text.wrapped, notes)])
 
 
 def _backtest_text(table: pd.DataFrame) -> str:
@@ -71,18 +79,20 @@ def _backtest_text(table: pd.DataFrame) -> str:
         formats={"alpha": "g", "rate": ".4f"},
         width=text.stdout_width(),
     )
-    noted = table[table["note"] != ""].groupby("note", sort=False)["series"].unique()
-    notes = [f"{', '.join(map(str, names))}: {note}." for note, names in noted.items()]
     heading = "Backtest: each day was forecast from the days before it."
-    return "\n".join([text.wrapped(heading), rows, *map(text.wrapped, [_LEGEND, *notes])])
+    return "\n".join([text.wrapped(heading), rows, *map(text.wrapped, [_LEGEND, *_notes(table)])])
+
+
+def _side_by_side(risk: pd.DataFrame, backtests: pd.DataFrame) -> pd.DataFrame:
+    """Both tables' notes share the backtest's column."""
+    table = risk.drop(columns="note").merge(backtests, "left", ["series", "alpha"])
+    pairs = zip(risk["note"], table["note"].fillna(""), strict=True)
+    return table.assign(note=["; ".join(filter(None, pair)) for pair in pairs])
 
 
 def run(args: argparse.Namespace) -> None:
     """Print the tables that were asked for. As CSV or JSON, both share their rows."""
     levels = list(dict.fromkeys(levels_of(args.alpha or DEFAULT_LEVELS).tolist()))
-    if max(levels) > 0.5:
-        meant = f"{1 - max(levels):.6g}"
-        output.say(f"warning: --alpha is the lower tail's probability: did you mean {meant}?")
     data, tables, texts = read_input(args), [], []
     if args.backtest:  # first, so that a run that fails has not moved the state
         tables.append(_backtests(args, data.returns, levels))
@@ -93,6 +103,8 @@ def run(args: argparse.Namespace) -> None:
             fits.save(args.save)
         tables.insert(0, fits.risk(levels))
         texts.insert(0, _risk_text(tables[0], in_percent=data.prices is not None))
-    table = tables[0].merge(tables[1], "left", ["series", "alpha"]) if tables[1:] else tables[0]
+    table = _side_by_side(*tables) if tables[1:] else tables[0]
     report = output.Report(table, lambda: "\n\n".join(texts))
     output.write(args, shown=report, filed=report)
+    if any(table[name].isna().all() for name in ("value_at_risk", "rate") if name in table):
+        raise ValueError("the table has no figure for any series")

@@ -6,7 +6,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TextIO
 
 import pandas as pd
 
@@ -45,9 +45,16 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
+def _encodable(text: str, stream: TextIO) -> str:
+    """Escape the letters that a stream's encoding lacks, as that of a pipe on Windows may."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
 def say(message: object) -> None:
     """Write one line to standard error."""
-    print(f"torchcmgnd: {printable(in_flags(' '.join(str(message).split())))}", file=sys.stderr)
+    line = printable(in_flags(" ".join(str(message).split())))
+    print(_encodable(f"torchcmgnd: {line}", sys.stderr), file=sys.stderr)
 
 
 def require_estimates(fits: pd.DataFrame) -> None:
@@ -80,7 +87,14 @@ def write(args: argparse.Namespace, shown: Report, filed: Report) -> None:
         print("Simulated prices, not real ones.")
     elif args.example:
         say(SIMULATED)
-    sys.stdout.write(shown.written_as(form))
+    text = shown.written_as(form)
+    fitting = _encodable(text, sys.stdout)
+    sys.stdout.write(fitting)
+    if form == "csv" and fitting != text:
+        say(
+            f"warning: letters that {sys.stdout.encoding} lacks were written as escapes; "
+            "--output and --format json keep every name"
+        )
 
 
 def file_stems(names: Iterable[Any]) -> list[str]:

@@ -46,12 +46,13 @@ class Batch:
 
     @classmethod
     def of(cls, samples: Sequence[Sample], ties: str) -> "Batch":
-        treated = [treat(*sample.observed(), ties) for sample in samples]
+        observed = [sample.observed() for sample in samples]
+        treated = [treat(x, w, ties) for x, w in observed]
         rows = [merged(x, w) for x, w, _ in treated]
         length = -(-max(len(values) for values, _ in rows) // _ALIGN) * _ALIGN
         raw = np.maximum.accumulate(padded([v for v, _ in rows], -np.inf, length), axis=1)
         w = padded([weights for _, weights in rows], 0.0, length)
         centre, spread = np.array([centre_and_spread(*row) for row in rows]).T
-        boost = np.array([max(1.0, 1 / sample.observed()[1].mean()) for sample in samples])
+        boost = np.array([max(1.0, 1 / weights.mean()) for _, weights in observed])
         x = (raw - centre[:, None]) / spread[:, None]
         return cls(raw, x, w * boost[:, None], centre, spread, boost, [t for *_, t in treated])

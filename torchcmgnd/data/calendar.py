@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ _QUARTER = r"\d{4}-?Q[1-4]"
 _COMPACT = r"(18|19|20|21)\d{6}"
 _CLOCK = r"( \d\d?:\d\d)(:\d\d)?( [AP]M)?$"
 _FIELD = r"\d+|[A-Za-z]+"
+_BURST = 100  # times the shortest step between dates: a longer pause is no holiday
 # What the fields of a date may be, by their kinds: a (w)ord, (f)our digits, or a small (n)umber.
 _FIELDS = {
     "nnf": ("dmY", "mdY"),
@@ -60,17 +61,68 @@ def _converted(labels: Any, date_format: str | None = None) -> pd.DatetimeIndex 
     return None
 
 
-def _readings(index: pd.Index) -> list[pd.DatetimeIndex]:
-    """Return each different way in which all labels of an index can be read as dates."""
+def _readings(index: pd.Index, like: Any = None) -> list[pd.DatetimeIndex]:
+    """Return each different way in which all labels of an index can be read as dates.
+
+    With ``like``, another index of text, only the ways that also read that one count.
+    """
     first = str(index.dropna()[0])
     if re.fullmatch(_QUARTER, first) and index.astype(str).str.fullmatch(_QUARTER).all():
         return [pd.PeriodIndex(index.astype(str), freq="Q").to_timestamp()]
     readings: list[pd.DatetimeIndex] = []
     for form in _formats(first):
+        if like is not None and _converted(like, form) is None:
+            continue
         dates = _converted(index.astype(str), form)
         if dates is not None and not any(map(dates.equals, readings)):
             readings.append(dates)
     return readings
+
+
+def _is_text(index: pd.Index) -> bool:
+    labels = index.categories if isinstance(index, pd.CategoricalIndex) else index
+    return labels.inferred_type == "string" and not index.isna().all()
+
+
+class _Misfit(NamedTuple):
+    """What speaks against one reading of some text, the gravest first."""
+
+    ends_early: bool
+    out_of_order: bool
+    in_bursts: bool  # as the firsts of months are, if read as the first days of each January
+    n_unknown: int  # days that the other side lacks
+    span: pd.Timedelta  # of both sides' days together
+
+    @classmethod
+    def of(cls, reading: pd.DatetimeIndex, known: pd.DatetimeIndex, following: bool) -> "_Misfit":
+        days, known = (dates.dropna().tz_localize(None).normalize() for dates in (reading, known))
+        steps = np.diff(days.unique().sort_values())
+        return cls(
+            following and days.max() < known.max(),
+            not (days.is_monotonic_increasing or days.is_monotonic_decreasing),
+            len(steps) > 0 and steps.max() > _BURST * steps.min(),
+            int((~days.isin(known)).sum()),
+            max(days.max(), known.max()) - min(days.min(), known.min()),
+        )
+
+
+def settled(index: pd.Index, beside: pd.Index, following: bool = False) -> pd.Index:
+    """Read text such as 01/02/24 as the dates of another index imply; else return ``index``.
+
+    ``following`` says that it should go on from those dates.
+    """
+    if not _is_text(index) or as_dates(index) is not None or (known := as_dates(beside)) is None:
+        return index
+    readings = (_readings(index, beside) if _is_text(beside) else []) or _readings(index)
+    if not readings or known.isna().all():
+        return index
+    misfits = [_Misfit.of(reading, known, following) for reading in readings]
+    if misfits.count(min(misfits)) > 1:
+        raise ValueError(
+            f"can't tell the day from the month in dates such as {index.dropna()[0]!r}: "
+            "convert them with pandas.to_datetime"
+        )
+    return readings[misfits.index(min(misfits))]
 
 
 def as_dates(index: Any) -> pd.DatetimeIndex | None:
@@ -114,7 +166,7 @@ def time_keys(index: Any) -> pd.Index | None:
         return dates
     if index.dtype.kind == "m":
         return index
-    if index.inferred_type != "string" or index.isna().all():
+    if not _is_text(index):
         return None
     readings = _readings(index)
     in_order = [dates for dates in readings if dates.is_monotonic_increasing]

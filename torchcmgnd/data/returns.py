@@ -1,6 +1,5 @@
 """Log-returns from prices, and telling the two apart."""
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -8,18 +7,19 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..status import DataWarning, Status
+from ..status import Status
 from ..torch_modes import widest_dtype
+from ..warning import warn
 from .calendar import time_keys
-from .samples import NON_POSITIVE, Sample, describe, first_few, numbers, split
+from .containers import UNLABELLED, as_pandas, labels_of
+from .jumps import like_a_split, ordinary_move
+from .naming import day_name, describe, first_few, listed
+from .samples import NON_POSITIVE, Sample, numbers, split, warn_about_repeated_dates
 
-# A jump looks like a split if it is far beyond the series' ordinary moves, and lies within an
-# ordinary move of a split's ratio. All three are in standard deviations of the ordinary moves.
-_FAR = 6.0
-_NEAR_WHOLE_RATIO = 4.0
-_NEAR_THREE_FOR_TWO = 2.0  # tighter, because real crashes are of this size too
-_SMALLEST_SPLIT = 30.0  # in percent: three for two is a return of -40.5
-_SD_PER_MEDIAN_MOVE = 1.4826  # as for a normal distribution
+# A price looks like a misprint if it lies this many standard deviations from both its neighbours,
+# which lie within this share of that distance from one another. Real crashes do rebound, but in
+# turbulent weeks, so the moves of so many days on either side count too.
+_MISPRINT_FROM, _UNDONE_TO, _DAYS_AROUND = 10.0, 0.25, 10
 
 # Prices are told from returns by `_drift`, which is 4 for a random walk and 1 for noise.
 _STRIDE = 16  # steps; a random walk spreads with the square root of their number
@@ -27,13 +27,6 @@ _FEWEST_VALUES, _MOST_VALUES = 60, 2000  # from which the drift is measured
 _ONE_WAY = 0.9  # values that go this share of their path in one direction were sorted
 _NOISE_UP_TO, _WALK_FROM, _WALK_UP_TO = 1.2, 2.5, 9
 NEGATIVE_SHARE = 0.2  # the least share of returns that are negative; hardly any prices are
-
-
-def listed(names: Sequence[Hashable]) -> str:
-    """Name the first few series."""
-    if len(names) == 1:
-        return describe(names[0])
-    return "series " + first_few(list(map(repr, names)))
 
 
 def _drift(values: np.ndarray) -> float:
@@ -52,7 +45,7 @@ def _looks_like_returns(values: np.ndarray) -> bool:
     return bool(often_negative or _drift(values) < _NOISE_UP_TO)
 
 
-def warn_about_prices(samples: Sequence[Sample], stacklevel: int) -> None:
+def warn_about_prices(samples: Sequence[Sample]) -> None:
     """Warn if data that should be returns is positive and wanders like prices."""
     names = [
         s.name
@@ -65,7 +58,7 @@ def warn_about_prices(samples: Sequence[Sample], stacklevel: int) -> None:
         message = (
             f"{listed(names)} looks like prices, not returns: pass it through log_returns first"
         )
-        warnings.warn(message, DataWarning, stacklevel=stacklevel + 1)
+        warn(message)
 
 
 def _one_series(prices: np.ndarray) -> np.ndarray:
@@ -79,36 +72,52 @@ def _one_series(prices: np.ndarray) -> np.ndarray:
     return returns[1:]
 
 
+def _misprint_like(returns: np.ndarray) -> dict[int, int]:
+    """Find the jumps that the next return undoes, each with the day of that return."""
+    days = np.flatnonzero(np.isfinite(returns))
+    moves, sizes = returns[days], np.abs(returns[days])
+    jump, left = np.minimum(sizes[:-1], sizes[1:]), np.abs(moves[:-1] + moves[1:])
+    far = jump > _MISPRINT_FROM * ordinary_move(sizes)
+    found = {}
+    for i in np.flatnonzero(far & (left < _UNDONE_TO * jump)):
+        around = np.r_[sizes[:i][-_DAYS_AROUND:], sizes[i + 2 :][:_DAYS_AROUND]]
+        if jump[i] > _MISPRINT_FROM * ordinary_move(around):
+            found[int(days[i])] = int(days[i + 1])
+    return found
+
+
 def _split_like(returns: np.ndarray) -> list[int]:
     """Find the returns that look like a split, or a reverse split, that was not adjusted for."""
     days = np.flatnonzero(np.isfinite(returns))
-    sizes = np.abs(returns[days])
-    large = np.flatnonzero(sizes > _SMALLEST_SPLIT)
-    if not len(large):
-        return []
-    daily = _SD_PER_MEDIAN_MOVE * np.quantile(sizes[sizes > 0], 0.5, method="lower")
-    spans = np.diff(days, prepend=days[0] - 1)
-    day, size, ordinary = days[large], sizes[large], daily * np.sqrt(spans[large])
-    with np.errstate(over="ignore"):
-        whole_ratio = np.maximum(2, np.exp(size / 100).round())
-    near = np.abs(size - 100 * np.log(whole_ratio)) < _NEAR_WHOLE_RATIO * ordinary
-    near |= np.abs(returns[day] + 100 * np.log(3 / 2)) < _NEAR_THREE_FOR_TWO * ordinary
-    return day[near & (size > _FAR * ordinary)].tolist()
+    spans = np.diff(days, prepend=days[:1] - 1)
+    ordinary = ordinary_move(returns[days]) * np.sqrt(spans)
+    return days[like_a_split(returns[days], ordinary)].tolist()
 
 
 def _describe_jump(name: Hashable, prices: Any, returns: np.ndarray, day: int) -> str:
-    when = f"at position {day + 1}"
-    if isinstance(prices, pd.Series):
-        when = f"on {str(prices.index[day + 1]).removesuffix(' 00:00:00')}"
+    labels = labels_of(prices)
+    when = f"at position {day + 1}" if labels is None else f"on {day_name(labels[day + 1])}"
     return f"{describe(name)} {when} ({returns[day]:+.0f}%)"
 
 
-def _warn_about_splits(jumps: list[str]) -> None:
-    message = (
-        f"a jump looks like an unadjusted split, and was left as it is: {first_few(jumps)}; "
-        "if it is one, use adjusted prices or the vendor's returns"
-    )
-    warnings.warn(message, DataWarning, stacklevel=3)
+def _warn_about_jumps(series: Sequence[tuple[Hashable, Any, np.ndarray]]) -> None:
+    """Point out misprints and splits, given each series' name, prices and returns."""
+    misprints, splits = [], []
+    for name, prices, returns in series:
+        undone = _misprint_like(returns)
+        others = [day for day in _split_like(returns) if day not in (*undone, *undone.values())]
+        misprints += [_describe_jump(name, prices, returns, day) for day in undone]
+        splits += [_describe_jump(name, prices, returns, day) for day in others]
+    if misprints:
+        warn(
+            "a jump that the next day undoes looks like a misprint, and was left as it is: "
+            f"{first_few(misprints)}; if it is one, correct that price or set it to NaN"
+        )
+    if splits:
+        warn(
+            f"a jump looks like an unadjusted split, and was left as it is: {first_few(splits)}; "
+            "if it is one, use adjusted prices or the vendor's returns"
+        )
 
 
 def _oldest_first(prices: Any) -> Any:
@@ -116,6 +125,14 @@ def _oldest_first(prices: Any) -> Any:
     if dates is None or dates.is_monotonic_increasing:
         return prices
     return prices.iloc[dates.argsort(kind="stable")]
+
+
+def _like(returns: Any, prices: Any) -> Any:
+    """Give a pandas object of returns the rows of its prices, but for the first."""
+    returns.index = prices.index[1:]
+    if labels_of(prices) is None:
+        returns.attrs[UNLABELLED] = True
+    return returns
 
 
 def _like_tensor(returns: np.ndarray, prices: torch.Tensor) -> torch.Tensor:
@@ -127,7 +144,8 @@ def log_returns(prices: Any) -> Any:
     """Compute percentage log-returns, ``100 * diff(log(prices))``.
 
     Each series is differenced over its own trading days: a missing price is skipped, and the next
-    return spans the gap. A jump that looks like an unadjusted split stays, with a `DataWarning`.
+    return spans the gap. A jump that looks like a misprint or an unadjusted split stays, with a
+    `DataWarning`.
 
     Parameters
     ----------
@@ -137,7 +155,8 @@ def log_returns(prices: Any) -> Any:
 
     Returns
     -------
-    The same kind of container, one day shorter, with NaN where there was no price.
+    The same kind of container, one day shorter, with NaN where there was no price. Tables of
+    Polars, Arrow and xarray give pandas.
 
     Raises
     ------
@@ -150,11 +169,11 @@ def log_returns(prices: Any) -> Any:
     >>> log_returns([100.0, float("nan"), 101.0]).round(3)
     array([  nan, 0.995])
     """
-    prices = _oldest_first(prices)
+    prices = _oldest_first(as_pandas(prices))
     columns, single = split(prices)
     results: dict[Hashable, Any] = {}
     problems: dict[Status, list[Hashable]] = {}
-    suspects, jumps = [], []
+    suspects, priced, samples = [], [], []
     for position, (name, column) in enumerate(columns):
         column = column if isinstance(prices, pd.DataFrame) else _oldest_first(column)
         values = numbers(column)
@@ -162,29 +181,30 @@ def log_returns(prices: Any) -> Any:
             problems.setdefault(Status.NOT_NUMERIC, []).append(name)
             results[position] = column.iloc[1:] if isinstance(column, pd.Series) else column[1:]
             continue
+        samples.append(Sample(name, values, index=labels_of(column)))
         if (values <= 0).any():
             problems.setdefault(Status.NON_POSITIVE_PRICE, []).append(name)
         results[position] = returns = _one_series(values)
         if _looks_like_returns(values):
             suspects.append(name)
         else:
-            jumps += [_describe_jump(name, column, returns, day) for day in _split_like(returns)]
+            priced.append((name, column, returns))
         if isinstance(column, pd.Series) and not isinstance(prices, pd.DataFrame):
-            results[position] = pd.Series(returns, column.index[1:], name=column.name)
+            results[position] = _like(pd.Series(returns, name=column.name), column)
 
     notes = [f"{listed(names)}: {status.advice}" for status, names in problems.items()]
     if suspects:
         notes.append(f"{listed(suspects)} looks like returns already, not prices")
-        warnings.warn(notes[-1], DataWarning, stacklevel=2)
+        warn(notes[-1])
     if not columns or sum(map(len, problems.values())) == len(columns):
         raise ValueError("; ".join(notes) or "the prices are empty")
     if problems:
-        warnings.warn("; ".join(notes[: len(problems)]), DataWarning, stacklevel=2)
-    if jumps:
-        _warn_about_splits(jumps)
+        warn("; ".join(notes[: len(problems)]))
+    warn_about_repeated_dates(samples)
+    _warn_about_jumps(priced)
 
     if isinstance(prices, pd.DataFrame):
-        frame = pd.DataFrame({p: np.asarray(r) for p, r in results.items()}, index=prices.index[1:])
+        frame = _like(pd.DataFrame({p: np.asarray(r) for p, r in results.items()}), prices)
         frame.columns = prices.columns
         if Status.NON_POSITIVE_PRICE in problems:
             frame.attrs[NON_POSITIVE] = problems[Status.NON_POSITIVE_PRICE]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,11 @@ import pandas as pd
 import torch
 
 from ..status import Status
+from ..warning import warn
 from .calendar import time_keys
+from .containers import as_pandas, as_series, labels_of
+from .matching import Calendars, on_days, pair_up
+from .naming import day_name, describe, listed
 
 # The key in a frame's attrs under which log_returns names the series with a non-positive price.
 NON_POSITIVE = "non_positive_prices"
@@ -39,21 +44,32 @@ class Sample:
     def labels(self) -> pd.Index:
         return pd.RangeIndex(len(self.values)) if self.index is None else self.index
 
+    @property
+    def n_obs(self) -> float:
+        """The number of observations, or the sum of their weights."""
+        return self.present.sum() if self.weights is None else self.weights[self.present].sum()
+
+    @property
+    def n_days_to_last(self) -> int:
+        """The number of days up to the last one that has a value."""
+        days = np.flatnonzero(~np.isnan(self.values))
+        return int(days[-1]) + 1 if len(days) else 0
+
+    @property
+    def last_date(self) -> Hashable:
+        """The label of the last observation; None if there are no labels or no observations."""
+        days = np.flatnonzero(~np.isnan(self.values))
+        if self.index is None or len(days) == 0:
+            return None
+        if isinstance(self.index, pd.DatetimeIndex) and not self.index.is_monotonic_increasing:
+            return self.index[days].max()  # a static fit takes its days in any order
+        return self.index[days[-1]]
+
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the observations that count, and their weights."""
         present = self.present
         weights = np.ones(present.sum()) if self.weights is None else self.weights[present]
         return self.values[present], weights
-
-
-def describe(name: Hashable) -> str:
-    return "the series" if name is None else f"series {name!r}"
-
-
-def first_few(texts: Sequence[str], count: int = 5) -> str:
-    """List up to ``count`` texts for a message, and say how many more there are."""
-    more = len(texts) - count
-    return ", ".join(texts[:count]) + (f" and {more} more" if more > 0 else "")
 
 
 def _is_series(item: Any) -> bool:
@@ -64,23 +80,27 @@ def _is_series(item: Any) -> bool:
     )
 
 
-def on_host(data: Any) -> Any:
+def on_host(data: Any, axis: int = 0) -> Any:
+    """Turn a tensor into an array, and another library's table into pandas."""
     if isinstance(data, torch.Tensor):
         data = data.detach().cpu()
         return (data.float() if data.dtype == torch.bfloat16 else data).numpy()
-    return data
+    return as_pandas(data, axis)
 
 
 def split(data: Any, axis: int = 0) -> tuple[list[tuple[Hashable, Any]], bool]:
     """Return the named series in ``data``, and whether it was a single one."""
     if axis not in (0, 1, -1):
         raise ValueError(f"axis is the axis of the observations, 0 or 1; got {axis!r}")
-    data = on_host(data)
+    if getattr(data, "ndim", 1) > 2:
+        raise ValueError(f"data must have one or two dimensions, got shape {tuple(data.shape)}")
+    data = on_host(data, axis)
     if isinstance(data, pd.DataFrame):
         return list((data if axis == 0 else data.T).items()), False
     if isinstance(data, Mapping):
-        return list(data.items()), False
+        return [(name, as_series(item)) for name, item in data.items()], False
     if isinstance(data, list | tuple) and any(map(_is_series, [*data[:1], *data[-1:]])):
+        data = list(map(as_series, data))
         names: list[Hashable] = [
             getattr(item, "name", None) for item in data if not torch.is_tensor(item)
         ]
@@ -95,8 +115,6 @@ def split(data: Any, axis: int = 0) -> tuple[list[tuple[Hashable, Any]], bool]:
         )
     if getattr(data, "ndim", 1) == 1:
         return [(getattr(data, "name", None), data)], True
-    if data.ndim > 2:
-        raise ValueError(f"data must have one or two dimensions, got shape {tuple(data.shape)}")
     table = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
     return list(enumerate(table.T if axis == 0 else table)), False
 
@@ -144,16 +162,9 @@ def checked(
     return Sample(name, values, weights, index, problem)
 
 
-def pair_up(names: list[Hashable], others: list[Hashable], what: str) -> list[int]:
-    """Find each series among ``others``: by name, or by position where either side has no names."""
-    position = {name: i for i, name in enumerate(others)}
-    if all(name in position for name in names):
-        return [position[name] for name in names]
-    in_order = list(range(len(names)))
-    if len(others) == len(names) and (len(names) == 1 or in_order in (names, others)):
-        return in_order
-    missing = next(name for name in names if name not in position)
-    raise ValueError(f"{what} needs an entry for each series, but lacks {describe(missing)}")
+def _is_a_column_for_all(name: Hashable, names: Sequence[Hashable]) -> bool:
+    """Whether a table's only column has a title of its own, such as "weight"."""
+    return isinstance(name, str) and name not in names
 
 
 def weights_by_series(sample_weight: Any, names: list[Hashable], axis: int) -> list[Any]:
@@ -161,29 +172,51 @@ def weights_by_series(sample_weight: Any, names: list[Hashable], axis: int) -> l
         return [None] * len(names)
     columns, shared = split(sample_weight, axis)
     weights = [column for _, column in columns]
-    if shared:
+    if shared or (len(columns) == 1 and _is_a_column_for_all(columns[0][0], names)):
         return weights * len(names)
     return [weights[i] for i in pair_up(names, [name for name, _ in columns], "sample_weight")]
 
 
-def aligned_weights(given: Any, index: pd.Index | None) -> np.ndarray | None:
-    """Read one sample's weights, by label where both have labels; NaN if they aren't numbers."""
+def aligned_weights(given: Any, index: pd.Index | None, n_rows: int) -> np.ndarray | None:
+    """Read one sample's weights; NaN if they aren't numbers, or don't match its rows."""
     if given is None:
         return None
-    if isinstance(given, pd.Series) and index is not None and not given.index.equals(index):
-        alignable = given.index.is_unique and index.isin(given.index).any()
-        given = given.reindex(index) if alignable else given
-    weights = numbers(given)
-    return np.array([np.nan]) if weights is None else weights
+    weights, labels = numbers(given), labels_of(given)
+    if weights is not None:
+        with suppress(ValueError):  # a status reports it, so that it costs no other series
+            return on_days(weights, labels, index, n_rows, "sample_weight")
+    return np.array([np.nan])
 
 
-def _check_time_order(columns: list[tuple[Hashable, Any]]) -> None:
+def check_time_order(columns: Sequence[tuple[Hashable, Any]]) -> None:
+    """Refuse any named series, or sample, whose dates don't ascend."""
     for name, column in columns:
         dates = time_keys(getattr(column, "index", None))
         if dates is not None and not dates.is_monotonic_increasing:
             as_text = any(isinstance(label, str) for label in column.index[:1])
             first = "convert them with pandas.to_datetime, and " if as_text else ""
-            raise ValueError(f"the dates of {describe(name)} must ascend; {first}call sort_index()")
+            twice = dates[dates.duplicated()].dropna()
+            also = f". It also lists {day_name(twice[0])} twice" if len(twice) else ""
+            raise ValueError(
+                f"the dates of {describe(name)} must ascend; {first}call sort_index(){also}"
+            )
+
+
+def warn_about_repeated_dates(samples: Sequence[Sample], up_to: float = 1.0) -> None:
+    """Name a date that has two values, unless more than a share ``up_to`` of the rows repeat."""
+    calendars = Calendars.of(samples)
+    dates = [time_keys(index) if index.has_duplicates else None for index in calendars.indexes]
+    repeated = {}
+    for sample, number in zip(samples, calendars.numbers, strict=True):
+        if (own := dates[number]) is not None:
+            days = own[sample.present].dropna()
+            if 0 < (again := days.duplicated()).sum() <= up_to * len(days):
+                repeated[sample.name] = days[again][0]
+    if repeated:
+        warn(
+            f"{listed(list(repeated))} has several values for one date, such as "
+            f"{day_name(next(iter(repeated.values())))}, and each counts as a day of its own"
+        )
 
 
 def as_samples(
@@ -199,28 +232,31 @@ def as_samples(
         raise ValueError(f"series names must differ, but {repeated[0]!r} is repeated")
     if in_time_order:
         # A frame's series share one index.
-        _check_time_order(columns[:1] if isinstance(data, pd.DataFrame) else columns)
+        check_time_order(columns[:1] if isinstance(data, pd.DataFrame) else columns)
     non_positive = getattr(data, "attrs", {}).get(NON_POSITIVE, ())
     samples = []
     for (name, column), given in zip(
         columns, weights_by_series(sample_weight, names, axis), strict=True
     ):
-        values, index = numbers(column), column.index if isinstance(column, pd.Series) else None
+        values, index = numbers(column), labels_of(column)
         if values is None:
             sample = Sample(name, np.empty(0), problem=Status.NOT_NUMERIC)
         else:
-            sample = checked(name, values, aligned_weights(given, index), index)
+            sample = checked(name, values, aligned_weights(given, index, len(values)), index)
         if sample.problem is Status.INFINITE and name in non_positive:
             sample = Sample(name, sample.values, None, index, Status.NON_POSITIVE_PRICE)
         samples.append(sample)
+    if in_time_order:
+        warn_about_repeated_dates(samples)
     return samples, single
 
 
 def padded(rows: list[np.ndarray], fill: float, length: int | None = None) -> np.ndarray:
-    """Stack rows of different lengths, filling their ends."""
-    table = np.full((len(rows), length or max(map(len, rows))), fill)
+    """Stack arrays whose last axes differ in length, filling their ends."""
+    length = length or max(row.shape[-1] for row in rows)
+    table = np.full((len(rows), *rows[0].shape[:-1], length), fill)
     for target, row in zip(table, rows, strict=True):
-        target[: len(row)] = row
+        target[..., : row.shape[-1]] = row
     return table
 
 
@@ -231,6 +267,16 @@ def labelled(samples: Sequence[Sample], rows: Any, single: bool) -> Any:
         for sample, row in zip(samples, rows, strict=True)
     ]
     return columns[0] if single else pd.concat(columns, axis=1, sort=not _share_labels(samples))
+
+
+def on_one_calendar(samples: Sequence[Sample], rows: Any) -> pd.DataFrame:
+    """Tabulate rows as `labelled` does, for series whose days have to be the same days."""
+    if any(s.index is None for s in samples) and len({len(s.values) for s in samples}) > 1:
+        raise ValueError(
+            "the series differ in length and have no dates, so their days can't be matched: "
+            "give them as pandas objects, or as a table with NaN on the missing days"
+        )
+    return labelled(samples, rows, single=False)
 
 
 def _share_labels(samples: Sequence[Sample]) -> bool:

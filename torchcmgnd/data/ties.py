@@ -1,15 +1,14 @@
 """Repeated values: spread what was rounded, discount stale prices, and report the rest."""
 
-import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..status import DataWarning
-from .samples import describe, first_few
+from ..warning import warn
+from .naming import describe, first_few
 from .ticks import ONE_TICK, grid_step, local_ticks
 
 MODES = ("auto", "spread", "none")
@@ -32,6 +31,9 @@ _SMALL_MOVES = 0.125  # of the moves lie below half the median; 0.26 for a norma
 _CELL_MARGIN, _CELL_ERRORS = 1.5, 3  # a cell may hold this multiple of its due, plus 3 errors
 _MAX_PEAK = 4.0  # the most that the cell at a peak is due, in multiples of its neighbours
 _MAX_ROWS, _MIN_COPIES = 2_000_000, 64  # bound the memory for expanding whole-number weights
+# Above these shares of a series' weight, what was discarded is stated, and then also warned of.
+_STATED_FROM, _WARNED_FROM = 0.01, 0.05
+DISCARDED = "was discarded as stale prices"
 _SHOWN_SERIES, _SHOWN_VALUES = 5, 3  # in a message
 _NUDGE = 1e-6  # ticks; so that rounding can't decide the side of a move exactly on a cell's edge
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo one, fill an interval most evenly
@@ -92,13 +94,8 @@ def _listed(heavy: tuple[tuple[float, int], ...]) -> str:
     return first_few([f"{count} at {value:g}" for value, count in heavy], _SHOWN_VALUES)
 
 
-def warn_about_repeats(
-    names: Iterable[Hashable], reports: Iterable[Ties], stacklevel: int = 1
-) -> None:
-    """Give one warning for all heavy repeats that stayed as they are.
-
-    ``stacklevel`` is what the caller would give to ``warnings.warn``.
-    """
+def warn_about_repeats(names: Iterable[Hashable], reports: Iterable[Ties]) -> None:
+    """Give one warning for all heavy repeats that stayed as they are."""
     found = [
         f"{describe(name)} has {_listed(report.heavy)}"
         for name, report in zip(names, reports, strict=True)
@@ -107,13 +104,33 @@ def warn_about_repeats(
     if len(found) > _SHOWN_SERIES:
         found[_SHOWN_SERIES:] = [f"{len(found) - _SHOWN_SERIES} more series have some (see .ties)"]
     if found:
-        warnings.warn(
+        warn(
             f"heavily repeated values were left as they are: {'; '.join(found)}. Neither rounding "
             "nor unchanged prices explain them, and a component may collapse onto them. Set them "
-            "to NaN if they stand for missing data, or pass ties='none' to accept them",
-            DataWarning,
-            stacklevel=stacklevel + 1,
+            "to NaN if they stand for missing data, or pass ties='none' to accept them"
         )
+
+
+def discarded_shares(reports: Sequence[Ties], n_obs: Iterable[float]) -> np.ndarray:
+    """Return the share of each series' weight that was taken from its stale prices."""
+    pairs = zip(reports, n_obs, strict=True)
+    return np.array([report.n_discounted / n if n > 0 else 0.0 for report, n in pairs])
+
+
+def discard_notes(
+    names: Iterable[Hashable], shares: Iterable[float], above: float = _STATED_FROM
+) -> list[str]:
+    """Say in one sentence, if at all, which series lost more than this share of their weight."""
+    lost = [(name, share) for name, share in zip(names, shares, strict=True) if share > above]
+    lost.sort(key=lambda pair: -pair[1])
+    parts = first_few([f"{share:.1%} of {describe(name)}" for name, share in lost], _SHOWN_SERIES)
+    return [f"{parts} {DISCARDED}: the fit describes the other days."] if lost else []
+
+
+def warn_about_discards(names: Iterable[Hashable], shares: Iterable[float]) -> None:
+    """Give one warning for all series that lost much of their weight."""
+    for note in discard_notes(names, shares, _WARNED_FROM):
+        warn(f"{note} If those values are real, pass ties='none'; if not, set them to NaN")
 
 
 class _Tally(NamedTuple):
@@ -205,7 +222,8 @@ def _find_stale(
     x: np.ndarray, w: np.ndarray, tally: _Tally, candidates: np.ndarray, step: float | None
 ) -> _Stale | None:
     """Return the candidate value that is an unchanged price, if one is."""
-    if not candidates.any() or (step and _are_ratings(tally, step)):
+    whole_numbers = (tally.values == tally.values.round()).all()  # as no returns of prices are
+    if not candidates.any() or whole_numbers or (step and _are_ratings(tally, step)):
         return None
     values, unit = tally.values, w.sum() / tally.counts.sum()
     place = int(np.where(candidates, np.abs(values), np.inf).argmin())

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
+from torch.distributions.utils import lazy_property
 
 from ..torch_modes import full_precision
+from . import matrices
 from .generalized_normal import GeneralizedNormal
 from .location_scale import LocationScale
 from .margin import GNDMargin, gnd_log_moment, gnd_log_radius
@@ -45,8 +47,15 @@ def _alike(*values: Any) -> list[Tensor]:
 
 def _times(matrix: Tensor, vector: Tensor) -> Tensor:
     """Multiply with broadcasting. Unlike matmul, einsum doesn't copy the matrix for each vector."""
+    if matrices.is_diagonal(matrix):
+        return matrix[..., 0] * vector
     with full_precision():
         return torch.einsum("...ij,...j->...i", matrix, vector)
+
+
+def _is_a_factor(tril: Tensor) -> bool:
+    rule = constraints.positive if matrices.is_diagonal(tril) else constraints.lower_cholesky
+    return bool(rule.check(tril).all())
 
 
 class Elliptical(Distribution):
@@ -62,7 +71,8 @@ class Elliptical(Distribution):
     log_scale : array_like of shape (...), optional
         Replaces ``scale``, which can underflow with many variables and a small shape.
     scatter_tril : array_like of shape (..., p, p), optional
-        Replaces ``scatter`` by its lower Cholesky factor.
+        Replaces ``scatter`` by its lower Cholesky factor. A diagonal factor may be given as a
+        column (..., p, 1), and then no matrix is formed unless you ask for one.
     validate_args : bool, optional
         Whether to check parameters and values, as in ``torch.distributions``.
     """
@@ -98,8 +108,8 @@ class Elliptical(Distribution):
             raise ValueError("loc needs a last axis that lists the variables")
         p = loc.shape[-1]
         if matrix is None:
-            tril = torch.eye(p, dtype=loc.dtype, device=loc.device)
-        if tril.shape[-2:] != (p, p):
+            tril = loc.new_ones(p, 1)
+        if tril.shape[-2:] != (p, p) and (scatter is not None or tril.shape[-2:] != (p, 1)):
             raise ValueError(f"scatter must end in shape ({p}, {p}), got {tuple(tril.shape)}")
         checked = self._validate_args if validate_args is None else validate_args
         if checked and scale is not None and not (size > 0).all():
@@ -108,7 +118,9 @@ class Elliptical(Distribution):
             if checked and not constraints.positive_definite.check(tril).all():
                 raise ValueError("scatter must be symmetric and positive definite")
             tril = torch.linalg.cholesky_ex(tril).L
-        self.loc, self.nu, self.scatter_tril = loc, nu, tril
+        elif checked and not _is_a_factor(tril):
+            raise ValueError("scatter_tril must be lower triangular, with a positive diagonal")
+        self.loc, self.nu, self.factor = loc, nu, tril
         self.log_scale = size if scale is None else size.log()
         batch = np.broadcast_shapes(loc.shape[:-1], size.shape, nu.shape, tril.shape[:-2])
         self._broadcast(batch, validate_args)
@@ -117,8 +129,12 @@ class Elliptical(Distribution):
         p = self.loc.shape[-1]
         self.loc = self.loc.expand(*batch, p)
         self.log_scale, self.nu = self.log_scale.expand(batch), self.nu.expand(batch)
-        self.scatter_tril = self.scatter_tril.expand(*batch, p, p)
+        self.factor = self.factor.expand(*batch, p, -1)
+        vars(self).pop("scatter_tril", None)
         Distribution.__init__(self, torch.Size(batch), torch.Size([p]), validate_args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"factor": state.get("scatter_tril"), **state})  # older pickles lack it
 
     def expand(self: _Self, batch_shape: Any, _instance: Any = None) -> _Self:
         """Return a view with the parameters broadcast to ``batch_shape``."""
@@ -160,11 +176,16 @@ class Elliptical(Distribution):
         """The scale, of shape ``batch_shape``."""
         return self.log_scale.exp()
 
+    @lazy_property
+    def scatter_tril(self) -> Tensor:
+        """The scatter's lower Cholesky factor, of shape ``batch_shape + (p, p)``."""
+        return matrices.dense(self.factor)
+
     @property
     def scatter(self) -> Tensor:
         """The scatter matrix, of shape ``batch_shape + (p, p)``."""
         with full_precision():
-            return self.scatter_tril @ self.scatter_tril.mT
+            return matrices.dense(matrices.squared(self.factor))
 
     @property
     def mode(self) -> Tensor:
@@ -184,7 +205,7 @@ class Elliptical(Distribution):
     @property
     def variance(self) -> Tensor:
         """Variance of each variable, of shape ``batch_shape + (p,)``."""
-        return self._inflation()[..., None] * self.scatter_tril.square().sum(-1)
+        return self._inflation()[..., None] * self.factor.square().sum(-1)
 
     def vectors(self, value: Any) -> Tensor:
         """Return ``value`` as a tensor like the parameters; its last axis lists the variables."""
@@ -197,17 +218,14 @@ class Elliptical(Distribution):
         return value
 
     def _log_volume(self) -> Tensor:
-        diagonal = self.scatter_tril.diagonal(0, -2, -1)
-        return self.n_variables * self.log_scale + diagonal.log().sum(-1)
+        return self.n_variables * self.log_scale + matrices.diagonal(self.factor).log().sum(-1)
 
     def log_prob(self, value: Any) -> Tensor:
         """Return the log-density at ``value`` (..., p), which broadcasts with ``batch_shape``."""
         value = self.vectors(value)
         if self._validate_args:
             self._validate_sample(value)
-        identity = torch.eye(self.n_variables, dtype=value.dtype, device=value.device)
-        whitening = torch.linalg.solve_triangular(self.scatter_tril, identity, upper=False)
-        square = _times(whitening, value - self.loc).square().sum(-1)
+        square = _times(matrices.inverse(self.factor), value - self.loc).square().sum(-1)
         centre = square == 0
         log_distance = torch.where(centre, 1.0, square).log() / 2 - self.log_scale
         kernel = torch.where(centre, 0.0, self._log_kernel(log_distance))
@@ -222,7 +240,7 @@ class Elliptical(Distribution):
         shape, like = self._extended_shape(sample_shape), self.loc
         normal = torch.randn(shape, generator=generator, dtype=like.dtype, device=like.device)
         spherical = self._draw(normal, generator)
-        return self.loc + _times(self.scatter_tril, spherical)
+        return self.loc + _times(self.factor, spherical)
 
     def sample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
         """Draw values of shape ``sample_shape + batch_shape + (p,)``, from ``generator``."""
@@ -238,7 +256,7 @@ class Elliptical(Distribution):
             It broadcasts with ``batch_shape``.
         """
         weights = self.vectors(weights)
-        length = _times(self.scatter_tril.mT, weights).norm(dim=-1)
+        length = _times(matrices.transposed(self.factor), weights).norm(dim=-1)
         loc = (weights * self.loc).sum(-1)
         return self._margin(loc, self.log_scale + length.log(), self.nu)
 

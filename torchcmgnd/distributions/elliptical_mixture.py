@@ -87,7 +87,8 @@ class EllipticalMixture(Distribution):
     @property
     def variance(self) -> Tensor:
         """Variance of each variable, of shape ``batch_shape + (p,)``."""
-        return self.covariance_matrix.diagonal(0, -2, -1)
+        offset = self.components.mean - self.mean[..., None, :]
+        return self._mix(self.components.variance + offset.square(), 1)
 
     def project(self, weights: Any) -> Mixture:
         """Return the distribution of ``weights @ X``, such as a portfolio's return or a margin.

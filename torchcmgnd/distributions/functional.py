@@ -10,7 +10,9 @@ from torch.autograd import forward_ad
 
 
 def _transforming() -> bool:
-    return torch._C._are_functorch_transforms_active()
+    """Torch has no public way to tell. Without its private one, yes is slower but always right."""
+    active = getattr(torch._C, "_are_functorch_transforms_active", None)
+    return active is None or active()
 
 
 def tracked(*tensors: Tensor) -> bool:

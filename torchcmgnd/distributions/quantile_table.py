@@ -16,15 +16,15 @@ class QuantileTable:
     close to linear in the logit of the cdf both in the centre and in a heavy tail.
     """
 
-    def __init__(self, law: Mixture) -> None:
-        like = law.loc
+    def __init__(self, law: Mixture, n_nodes: int = _NODES) -> None:
+        like, self._last = law.loc, n_nodes - 1
         self._least = max(LEAST_PROBABILITY, torch.finfo(like.dtype).eps)
         levels = like.new_tensor([self._least, 0.25, 0.5, 0.75, 1 - self._least])
         lowest, lower, median, upper, highest = law.icdf(levels[:, None])[..., None]
         self._centre, self._width = median, (upper - lower) / 2
         self._first, last = (((x - median) / self._width).asinh() for x in (lowest, highest))
-        self._step = (last - self._first) / (_NODES - 1)
-        x = self._at(torch.arange(_NODES, dtype=like.dtype, device=like.device)).T
+        self._step = (last - self._first) / self._last
+        x = self._at(torch.arange(n_nodes, dtype=like.dtype, device=like.device)).T
         below, above = law._both_tails(x)
         self._logits = (below.log() - above.log()).T.contiguous()
 
@@ -34,6 +34,6 @@ class QuantileTable:
     def __call__(self, u: Tensor) -> Tensor:
         """Return the quantiles at probabilities of shape (S, N)."""
         logit = u.clamp(self._least, 1 - self._least).logit().contiguous()
-        above = torch.searchsorted(self._logits, logit).clamp(1, _NODES - 1)
+        above = torch.searchsorted(self._logits, logit).clamp(1, self._last)
         low, high = self._logits.gather(1, above - 1), self._logits.gather(1, above)
         return self._at(above - 1 + ((logit - low) / (high - low)).nan_to_num(0.5).clamp(0, 1))

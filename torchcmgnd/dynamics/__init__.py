@@ -1,10 +1,10 @@
 """Mixtures whose parameters move with the score of their own likelihood."""
 
+from ..results.forecasting.filtered import Filtered
 from .api import fit_dynamic, fit_panel, select_dynamic
-from .filtered import Filtered
+from .forecasts.score_driven import ScoreDriven
+from .model.rules import UpdateRule
 from .result import DynamicFit
-from .rules import UpdateRule
-from .score_driven import ScoreDriven
 
 __all__ = [
     "DynamicFit",

@@ -3,16 +3,16 @@
 from collections.abc import Iterable
 from typing import Any
 
-from ..checks import one_of
+from ..fitting.driver import fit_model, select_model
 from ..model.candidates import candidate, candidates
 from ..model.constraints import Constraints
 from ..model.families import FamilyLike
-from ..results.reports import announce
-from ..results.selection import Selection, announced_selection
-from .engine import MAX_ITER, TOL, fit_all
-from .paths import Dynamic
+from ..results.correlation import Correlation, checked_correlation, with_correlation
+from ..results.selection import Selection
+from .kind import MAX_ITER, TOL
+from .model.paths import Dynamic
+from .model.rules import UpdateRule
 from .result import DynamicFit
-from .rules import UpdateRule
 
 
 def fit_dynamic(
@@ -27,6 +27,7 @@ def fit_dynamic(
     lags: int = 0,
     regressors: Any = None,
     pool: str | None = None,
+    correlation: Correlation = "constant",
     rule: UpdateRule | type[UpdateRule] | None = None,
     family: FamilyLike = "gnd",
     init: Any = None,
@@ -46,6 +47,7 @@ def fit_dynamic(
     ----------
     data, n_components, constraints, family, axis : as for `fit`
         Observations are in time order, oldest first. A missing day leaves the state as it is.
+        The constraints may also fix a coefficient, as ``Constraints(fixed={"beta": 0.99})`` does.
     dynamic : str, sequence of str, or dict, default "scale"
         Which of ``"weights"``, ``"loc"``, ``"scale"`` and the family's shapes move. Each has one
         path for all components, unless a dict such as ``{"scale": "groups", "nu": "shared"}`` gives
@@ -66,6 +68,11 @@ def fit_dynamic(
         Tie parameters across the series, and maximise the sum of their objectives. ``"dynamics"``
         ties alpha, beta, leverage and gamma. ``"all"`` leaves each series only the level of its
         scale and its location, with any lags and regressors.
+    correlation : "constant", "moving" or (a, b), default "constant"
+        The dependence between the series in portfolios, scenarios and the covariance matrix: that
+        of the whole past, or today's by Engle's DCC, ``Q[t+1] = (1 - a - b) S + a z[t] z[t]' +
+        b Q[t]``, where ``z`` holds the normal scores of the fit's transforms. ``"moving"``
+        estimates a and b after the fit, and `to_frame` shows them. No series' own forecast changes.
     rule : UpdateRule, optional
         Your own response to the score.
     init : DynamicFit, Fit or dict, optional
@@ -80,7 +87,8 @@ def fit_dynamic(
     max_iter : int, default 300
     **keywords
         The other keywords of `fit`, such as ``compile``, ``device`` and ``executor``, but for
-        ``method``. ``log_prior`` sees the long-run levels.
+        ``method``. ``log_prior`` sees the long-run levels, and ``alpha``, ``beta``, ``leverage``,
+        ``gamma``, ``phi`` and ``delta`` in the shapes that one series' fit has them.
 
     Returns
     -------
@@ -94,9 +102,11 @@ def fit_dynamic(
     >>> result.n_params, bool(result.beta > 0.9)
     (6, True)
     """
-    fits = fit_all(
+    correlation = checked_correlation(correlation)
+    fit = fit_model(
+        DynamicFit,
         data,
-        [candidate(family, n_components, constraints)],
+        [candidate(family, n_components, constraints, DynamicFit.kind.table)],
         dynamic=dynamic,
         leverage=leverage,
         timescales=timescales,
@@ -112,8 +122,7 @@ def fit_dynamic(
         max_iter=max_iter,
         **keywords,
     )
-    announce(fits, stacklevel=2)
-    return fits[0]
+    return with_correlation(fit, correlation)
 
 
 def select_dynamic(
@@ -146,13 +155,14 @@ def select_dynamic(
     >>> select_dynamic(x, 1, families=["normal", "t"]).best.family
     't'
     """
-    one_of("criterion", criterion, DynamicFit.CRITERIA)
     families = keywords.pop("family", "gnd") if families is None else families
-    fits = fit_all(data, candidates(n_components, constraints, families), **keywords)
-    return announced_selection(fits, criterion, stacklevel=2)
+    models = candidates(n_components, constraints, families, DynamicFit.kind.table)
+    correlation = checked_correlation(keywords.pop("correlation", "constant"))
+    selection = select_model(DynamicFit, data, models, criterion, **keywords)
+    return with_correlation(selection, correlation)
 
 
-_RECOMMENDED = {"timescales": 2, "covariates": "market", "pool": "all"}
+_RECOMMENDED: dict[str, Any] = {"timescales": 2, "covariates": "market", "pool": "all"}
 
 
 def fit_panel(
@@ -175,6 +185,7 @@ def fit_panel(
         Returns of assets that trade in the same hours, or a single series.
     n_components, constraints, family, **keywords : as for `fit_dynamic`
         Each replaces the recommended setting, so write ``covariates=["market", vix]`` to add one.
+        For portfolios, add ``correlation="moving"``.
 
     Returns
     -------
@@ -187,7 +198,4 @@ def fit_panel(
     >>> fit_panel(x).value_at_risk(0.01).shape
     torch.Size([4])
     """
-    model = candidate(family, n_components, constraints)
-    fits = fit_all(data, [model], **{**_RECOMMENDED, **keywords})
-    announce(fits, stacklevel=2)
-    return fits[0]
+    return fit_dynamic(data, n_components, constraints, family=family, **_RECOMMENDED | keywords)

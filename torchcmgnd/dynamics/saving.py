@@ -1,6 +1,6 @@
-"""A dynamic fit's structure to and from the settings of a saved file; see docs/storage.md."""
+"""A dynamic fit's structure to and from the settings of a saved file; see docs/layout.md."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,39 +8,35 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..checks import whole
+from ..data.market import Market
+from ..data.terms import Inputs, Rows
 from ..results.record import Record
 from ..results.saving import MissingCodeError
 from ..storage import encoding
-from .fitted import Fitted, Structure, n_days_to_last
-from .inputs import Inputs, Rows
-from .market import Market
-from .paths import Path
-from .recursion import Recursion
-from .rules import decode_rule, encode_rule
+from .fitting.coordinates import ScoreCoordinates
+from .model.paths import Path
+from .model.recursion import Recursion
+from .model.rules import decode_rule, encode_rule
 
 
-def _encode_terms(names: Sequence[str], by_series: Sequence[Rows]) -> list[dict[str, Any]]:
+def _encode_terms(terms: Mapping[str, Rows]) -> list[dict[str, Any]]:
     """Write each term's distinct arrays once, and which of them each series has."""
     entries = []
-    for i, name in enumerate(names):
-        distinct = {id(rows[i]): rows[i] for rows in by_series}
+    for name, rows in terms.items():
+        distinct = {id(row): row for row in rows}
         numbers = {key: number for number, key in enumerate(distinct)}
-        entries.append(
-            {
-                "name": name,
-                "arrays": [encoding.encode_array(array) for array in distinct.values()],
-                "series": [numbers[id(rows[i])] for rows in by_series],
-            }
-        )
+        arrays = [encoding.encode_array(array) for array in distinct.values()]
+        entries.append({"name": name, "arrays": arrays, "series": [numbers[id(r)] for r in rows]})
     return entries
 
 
-def _decode_terms(entries: Sequence[dict[str, Any]], n_series: int) -> tuple[Rows, ...]:
-    terms = []
+def _decode_terms(entries: Sequence[dict[str, Any]]) -> dict[str, Rows]:
+    terms: dict[str, Rows] = {}
     for entry in entries:
         arrays = [encoding.decode_array(array) for array in entry["arrays"]]
-        terms.append([arrays[number] for number in entry["series"]])
-    return tuple(tuple(term[row] for term in terms) for row in range(n_series))
+        terms[entry["name"]] = [arrays[number] for number in entry["series"]]
+    return terms
 
 
 def _encode_market(market: Market) -> dict[str, Any]:
@@ -64,9 +60,9 @@ def _decode_market(entry: dict[str, Any]) -> Market:
     )
 
 
-def encode(structure: Structure) -> dict[str, Any]:
+def encode(record: Record) -> dict[str, Any]:
     """Return the settings of a saved dynamic fit."""
-    recursion, inputs = structure.recursion, structure.inputs
+    recursion, inputs = record.structure.recursion, record.inputs
     paths = [
         {
             "parameter": recursion.model.table.rows[path.row].label,
@@ -78,13 +74,13 @@ def encode(structure: Structure) -> dict[str, Any]:
     ]
     return {
         "paths": paths,
-        "covariates": _encode_terms(recursion.covariates, inputs.covariates),
+        "covariates": _encode_terms(inputs.covariates),
         "market": inputs.market and _encode_market(inputs.market),
         "lags": recursion.lags,
-        "regressors": _encode_terms(recursion.regressors, inputs.regressors),
+        "regressors": _encode_terms(inputs.regressors),
         "rule": encode_rule(recursion.rule),
-        "pool": structure.pool,
-        "pool_size": structure.pool_size,
+        "pool": record.structure.pool,
+        "pool_size": record.pool_size,
     }
 
 
@@ -95,12 +91,12 @@ def _with_later_arrays(record: Record) -> Record:
         "gamma": alpha.new_zeros(*alpha.shape, 0),
         **{name: alpha.new_zeros(len(alpha), 0) for name in ("phi", "delta", "covariate_means")},
         "in_pool": record.tensor(np.zeros(len(alpha), dtype=int), torch.int64),
-        "n_fitted": record.tensor([n_days_to_last(s) for s in record.samples], torch.int64),
+        "n_fitted": record.tensor(record.n_fitted, torch.int64),
     }
     return replace(record, arrays={**defaults, **record.arrays})
 
 
-def decode(record: Record, settings: dict[str, Any]) -> Fitted:
+def decode(record: Record, settings: dict[str, Any]) -> Record:
     """Invert `encode`. A key that is absent, as in version 1, stands for no such term."""
     labels = [row.label for row in record.model.table.rows]
     paths = tuple(
@@ -116,21 +112,17 @@ def decode(record: Record, settings: dict[str, Any]) -> Fitted:
         rule = decode_rule(settings.get("rule"))
     except LookupError as error:
         raise MissingCodeError(str(error)) from None
-    covariates, regressors = settings.get("covariates", []), settings.get("regressors", [])
-    recursion = Recursion(
-        record.family,
-        record.model,
-        paths,
-        covariates=tuple(entry["name"] for entry in covariates),
-        lags=settings.get("lags", 0),
-        regressors=tuple(entry["name"] for entry in regressors),
-        rule=rule,
+    covariates, regressors = (
+        _decode_terms(settings.get(n, [])) for n in ("covariates", "regressors")
     )
-    n, market = len(record.samples), settings.get("market")
-    inputs = Inputs(
-        _decode_terms(covariates, n),
-        _decode_terms(regressors, n),
-        market and _decode_market(market),
+    terms = tuple(covariates), whole("lags", settings.get("lags", 0), 0), tuple(regressors)
+    recursion, market = (
+        Recursion(record.family, record.model, paths, *terms, rule),
+        settings.get("market"),
     )
-    structure = Structure(recursion, inputs, settings.get("pool"), settings.get("pool_size", 0))
-    return Fitted(record if "n_fitted" in record.arrays else _with_later_arrays(record), structure)
+    return replace(
+        record if "n_fitted" in record.arrays else _with_later_arrays(record),
+        structure=ScoreCoordinates(recursion, settings.get("pool")),
+        inputs=Inputs(covariates, regressors, market and _decode_market(market)),
+        pool_size=settings.get("pool_size", 0),
+    )

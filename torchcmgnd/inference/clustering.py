@@ -5,7 +5,7 @@ import pandas as pd
 import scipy
 
 from ..checks import whole
-from ..results.mixed import Mixed
+from ..fitting.univariate_fit import UnivariateFit
 from .outcomes import require_fit, status_notes
 from .transforms import transforms_of
 
@@ -17,7 +17,7 @@ def _ljung_box(values: np.ndarray, lags: int) -> float:
     return float(n * (n + 2) * np.sum(rho**2 / (n - k)))
 
 
-def clustering_test(fit: Mixed, lags: int = 10) -> pd.DataFrame:
+def clustering_test(fit: UnivariateFit, lags: int = 10) -> pd.DataFrame:
     """Test whether large surprises still follow one another, once the model has had its say.
 
     A day's surprise is the size of its normal score: ``|ndtri(u)|``, where ``u`` is the fitted cdf

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..checks import resolve_seed, whole
-from ..dynamics import DynamicFit
-from ..dynamics.replicates import replicated_transforms
-from ..model.families import mixture
-from ..results.mixed import Mixed
-from ..results.record import Record
+from ..checks import affordable, resolve_seed, whole
+from ..fitting.intervals import lost_note
+from ..fitting.replicates import Bootstrap, replicates
+from ..fitting.univariate_fit import UnivariateFit
+from ..model.parameters import values_at
+from ..results.forecasting.run import Run
+from ..results.mixed import timeline_of
 from ..running.runtime import Runtime
-from ..static import replicates
-from ..uncertainty.intervals import lost_note
+from ..torch_modes import to_numpy
 from .outcomes import p_value, require_fit, status_notes
 from .transforms import Transforms, transforms_of
 
@@ -33,22 +33,27 @@ def _distances(transforms: Transforms) -> np.ndarray:
     return np.array([n * anderson, n * cramer, np.maximum(after - u, u - before).max()])
 
 
-def _static_replicates(
-    record: Record, rows: list[int], count: int, seed: int, runtime: Runtime
+def _replicated(
+    fit: UnivariateFit, rows: list[int], how: Bootstrap, runtime: Runtime
 ) -> Iterator[list[np.ndarray]]:
-    """For each of these series, yield the transforms of its sound replicates."""
-    for group, samples in replicates.draw(record, rows, "parametric", count, seed):
-        refits = replicates.refit(record, samples, runtime, group)
-        parameters = torch.as_tensor(refits.parameters, device="cpu")
-        for i, sound in enumerate(refits.usable.reshape(-1, count)):
-            yield [
-                mixture(record.family, parameters[j]).cdf(samples[j].values).numpy()
-                for j in i * count + np.flatnonzero(sound)
-            ]
+    """For each of these series, yield the `_distances` of its soundly refitted replicates."""
+    record, count = fit.record, how.n_replicates
+    for group, series in replicates(timeline_of(fit), rows, how):
+        refits = fit.kind.refit(record, series, runtime, np.repeat(group, count).tolist())
+        values = {name: torch.from_numpy(refits.arrays[name]) for name in record.values}
+        for first in range(0, len(series), count):
+            sound = (first + np.flatnonzero(refits.usable[first : first + count])).tolist()
+            if not sound:
+                yield []
+                continue
+            process = fit.kind.process(record.candidate, record.structure, values_at(values, sound))
+            run = Run.of(process, process.at_rest(), [series[i] for i in sound])
+            pairs = zip(to_numpy(run.probabilities).T, to_numpy(run.w).T, strict=True)
+            yield [_distances(Transforms.of(*own)) for own in pairs]
 
 
 def goodness_of_fit(
-    fit: Mixed,
+    fit: UnivariateFit,
     n_replicates: int = 199,
     *,
     seed: int | None = 0,
@@ -79,21 +84,16 @@ def goodness_of_fit(
     """
     require_fit(fit)
     count, seed = whole("n_replicates", n_replicates), resolve_seed(seed)
+    affordable(n_replicates=count, n_obs=max(fit.record.n_fitted))
     runtime = fit.record.runtime(device, executor=executor, progress=progress)
     notes = status_notes(fit)
     statistic, p = np.full((2, len(fit), len(_TESTS)), np.nan)
     testable = np.flatnonzero(notes == "").tolist()
-    if isinstance(fit, DynamicFit):
-        replicated = replicated_transforms(fit, testable, count, seed, runtime)
-    else:
-        replicated = _static_replicates(fit.record, testable, count, seed, runtime)
+    replicated = _replicated(fit, testable, Bootstrap(count, seed, on_real_days=True), runtime)
     for row, own, draws in zip(testable, transforms_of(fit, testable), replicated, strict=True):
         statistic[row], notes[row] = _distances(own), lost_note(len(draws), count)
         if 2 * len(draws) >= count:
-            # A static replicate writes out the copies for which weights stand.
-            weights = own.weights if isinstance(fit, DynamicFit) else np.ones(len(draws[0]))
-            distances = [_distances(Transforms.of(u, weights)) for u in draws]
-            p[row] = p_value(statistic[row], np.array(distances))
+            p[row] = p_value(statistic[row], np.array(draws))
     return pd.DataFrame(
         {
             "series": [name for name in fit.names for _ in _TESTS],

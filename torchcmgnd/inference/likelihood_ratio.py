@@ -7,30 +7,28 @@ import pandas as pd
 import scipy
 from torch.nn.functional import pad
 
-from ..checks import resolve_seed, whole
-from ..data.returns import listed
-from ..data.samples import describe
-from ..dynamics.diagnostics import dynamics_nested, n_paths, pool_size
+from ..checks import affordable, resolve_seed, whole
+from ..data.naming import describe, listed
+from ..fitting.intervals import lost_note
+from ..fitting.replicates import Bootstrap, replicates
+from ..fitting.univariate_fit import UnivariateFit
 from ..model.families import share_a_density
-from ..model.parameters import unstack
-from ..model.penalties import log_prior_of_each
+from ..model.parameters import LEVELS, unstack
+from ..model.penalties import log_prior_by_name
 from ..model.relabelling import nesting
-from ..results.mixed import Mixed
-from ..static import replicates
-from ..static.result import Fit
+from ..results.mixed import timeline_of
 from ..torch_modes import to_numpy
-from ..uncertainty.intervals import lost_note
 from .outcomes import p_value, require_fit, status_notes
-from .transforms import fitted_samples
 
 _BEHIND = 0.1  # in the objective: a full fit this far below the restricted one missed its optimum
 _MISSED = "the full fit is below the restricted one; refit it with init=restricted"
 _ADDED_PATH = "approximate, since an added path has no persistence under the restricted model"
+_HALTS = "only one of the fits leaves out the zeros of a halt: set those to NaN, and fit both again"
 _PRIOR = "valid only if the log_prior is weak, since such a fit does not maximise the likelihood"
 _INDEPENDENT = "it presumes independent series, and rejects too often if they move together"
 
 
-def _statistic(null: Mixed, alternative: Mixed) -> np.ndarray:
+def _statistic(null: UnivariateFit, alternative: UnivariateFit) -> np.ndarray:
     """Twice the gain in log-likelihood, once both fits are known to be of the same data."""
     require_fit(null, alternative)
     if len(null) != len(alternative) or (
@@ -38,8 +36,8 @@ def _statistic(null: Mixed, alternative: Mixed) -> np.ndarray:
     ):
         raise ValueError("the two fits must be of the same series, in the same order")
     for a, b, x, y in zip(
-        fitted_samples(null),
-        fitted_samples(alternative),
+        null.record.fitted_samples,
+        alternative.record.fitted_samples,
         null.record.ties,
         alternative.record.ties,
         strict=True,
@@ -51,19 +49,28 @@ def _statistic(null: Mixed, alternative: Mixed) -> np.ndarray:
     return 2 * (to_numpy(alternative.log_likelihood) - to_numpy(null.log_likelihood)).reshape(-1)
 
 
-def _cost(fit: Mixed, judge: Mixed) -> np.ndarray:
-    """What the objective of ``judge`` takes from the log-likelihood at the estimates of ``fit``."""
+def _n_states(fit: UnivariateFit) -> int:
+    return len(timeline_of(fit).process.state_names)
+
+
+def _cost(fit: UnivariateFit, judge: UnivariateFit) -> np.ndarray:
+    """What the objective of ``judge`` takes from the log-likelihood at the estimates of ``fit``.
+
+    A shape that ``fit`` lacks is zero, and a coefficient is left at the judge's own.
+    """
     table, penalties = judge.record.model.table, judge.record.penalties
-    parameters = fit.record.arrays["parameters"].cpu()
-    missing_shapes = len(table) - parameters.shape[1]
-    parameters = pad(parameters, (0, 0, 0, missing_shapes))
-    cost = penalties.of_components(judge.record.family, unstack(parameters)).sum(-1)
+    own, values = ({n: t.cpu() for n, t in one.record.values.items()} for one in (fit, judge))
+    own[LEVELS] = pad(own[LEVELS], (0, 0, 0, len(table) - own[LEVELS].shape[1]))
+    values |= {
+        name: t for name, t in own.items() if name in values and t.shape == values[name].shape
+    }
+    cost = penalties.of_components(judge.record.family, unstack(values[LEVELS])).sum(-1)
     if penalties.log_prior is not None:
-        cost = cost - log_prior_of_each(penalties.log_prior, table, parameters)
+        cost = cost - log_prior_by_name(penalties.log_prior, table.all_by_name(values))
     return to_numpy(cost)
 
 
-def _check_nesting(restricted: Mixed, full: Mixed) -> None:
+def _check_nesting(restricted: UnivariateFit, full: UnivariateFit) -> None:
     if restricted.n_components != full.n_components:
         raise ValueError(
             "the chi-squared test does not hold for the number of components: "
@@ -73,9 +80,9 @@ def _check_nesting(restricted: Mixed, full: Mixed) -> None:
     kin = share_a_density(restricted.record.family, full.record.family)
     table = max((model.table for model in models), key=len)
     inside = nesting([model.carried_to(table) for model in models])[..., 0] >= 0
-    forward = kin and inside[0, 1] and dynamics_nested(restricted, full)
+    forward = kin and inside[0, 1] and full.kind.nests(full.record, restricted.record)
     if not forward or restricted.n_params >= full.n_params:
-        backward = kin and inside[1, 0] and dynamics_nested(full, restricted)
+        backward = kin and inside[1, 0] and restricted.kind.nests(restricted.record, full.record)
         hint = "; give the restricted fit first" if backward and not forward else ""
         raise ValueError(f"{restricted.title} is not nested in {full.title}{hint}")
 
@@ -93,7 +100,7 @@ def _of_the_panel(table: pd.DataFrame, size: int) -> pd.DataFrame:
     return pd.DataFrame({"series": "panel", **sums, "note": note}).round({"df": 0})
 
 
-def likelihood_ratio_test(restricted: Mixed, full: Mixed) -> pd.DataFrame:
+def likelihood_ratio_test(restricted: UnivariateFit, full: UnivariateFit) -> pd.DataFrame:
     """Test constraints against a model that nests them, by the chi-squared approximation.
 
     It presumes that the components can be told apart under the restricted model too.
@@ -130,10 +137,12 @@ def likelihood_ratio_test(restricted: Mixed, full: Mixed) -> pd.DataFrame:
             "note": status_notes(restricted, full).tolist(),
         }
     )
-    cautions = [_ADDED_PATH] * (n_paths(full) > n_paths(restricted))
+    other_days = ~np.isclose(to_numpy(full.n_obs), to_numpy(restricted.n_obs), 1e-6).reshape(-1)
+    table.loc[other_days & (table["note"] == ""), "note"] = _HALTS
+    cautions = [_ADDED_PATH] * (_n_states(full) > _n_states(restricted))
     if any(fit.record.options.log_prior is not None for fit in (restricted, full)):
         cautions.append(_PRIOR)
-    if (size := max(map(pool_size, (restricted, full)))) > 1:
+    if (size := max(restricted.record.pool_size, full.record.pool_size)) > 1:
         table, cautions = _of_the_panel(table, size), [*cautions, _INDEPENDENT]
     table.loc[(table["gain"] < -_BEHIND) & (table["note"] == ""), "note"] = _MISSED
     statistic, tested = table["statistic"].clip(lower=0), table["note"] == ""
@@ -146,8 +155,8 @@ def likelihood_ratio_test(restricted: Mixed, full: Mixed) -> pd.DataFrame:
 
 
 def bootstrap_likelihood_ratio_test(
-    null: Fit,
-    alternative: Fit,
+    null: UnivariateFit,
+    alternative: UnivariateFit,
     n_replicates: int = 199,
     *,
     seed: int | None = 0,
@@ -174,19 +183,20 @@ def bootstrap_likelihood_ratio_test(
         One row for each series: series, statistic, p_value, n_replicates (the sound ones) and note.
     """
     statistic, count = _statistic(null, alternative), whole("n_replicates", n_replicates)
-    if not isinstance(null, Fit) or not isinstance(alternative, Fit):
+    if _n_states(null) or _n_states(alternative):
         raise TypeError("this test takes static fits; for dynamic ones use likelihood_ratio_test")
     if null.n_components > alternative.n_components:
         raise ValueError("give the fit with fewer components first, as the null")
+    affordable(n_replicates=count, n_obs=max(null.record.n_fitted))
     notes = status_notes(null, alternative)
     runtime = null.record.runtime(device, executor=executor, progress=progress)
     p, kept = np.full(len(null), np.nan), np.zeros(len(null), dtype=int)
     testable = np.flatnonzero(notes == "").tolist()
-    for rows, samples in replicates.draw(
-        null.record, testable, "parametric", count, resolve_seed(seed)
+    for rows, series in replicates(
+        timeline_of(null), testable, Bootstrap(count, resolve_seed(seed))
     ):
         small, large = (
-            replicates.refit(fit.record, samples, runtime) for fit in (null, alternative)
+            fit.kind.refit(fit.record, series, runtime, None) for fit in (null, alternative)
         )
         gains = 2 * (large.log_likelihood - small.log_likelihood).reshape(-1, count)
         for row, own, sound in zip(

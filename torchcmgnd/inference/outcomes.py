@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from ..results.mixed import Mixed
-from ..uncertainty.intervals import note_statuses
+from ..fitting.intervals import note_statuses
+from ..fitting.univariate_fit import UnivariateFit
 
 
 def require_fit(*fits: object) -> None:
     for fit in fits:
-        if not isinstance(fit, Mixed):
-            raise TypeError(f"this test takes a Fit or a DynamicFit, got {type(fit).__name__}")
+        if not isinstance(fit, UnivariateFit):
+            raise TypeError(f"this test takes a fit of single variables, got {type(fit).__name__}")
 
 
-def status_notes(*fits: Mixed) -> np.ndarray:
+def status_notes(*fits: UnivariateFit) -> np.ndarray:
     """For each series, why it can't be tested; empty where all its fits converged."""
     notes = np.full(len(fits[0]), "", dtype=object)
     for fit in fits:

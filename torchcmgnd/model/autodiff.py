@@ -1,6 +1,6 @@
 """The one way in which the package calls autograd."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -41,3 +41,13 @@ def grad(
     return tuple(
         torch.zeros_like(t) if s is None else s for t, s in zip(inputs, slopes, strict=True)
     )
+
+
+def jacobian_of(
+    function: Callable[[Tensor, Tensor], Tensor], point: Tensor, rows: Tensor, n: int
+) -> Tensor:
+    """Differentiate ``function(point, rows)`` (S, n) as (S, n, D), by one pass over n copies."""
+    copies = point.detach().repeat_interleave(n, 0).requires_grad_()
+    values = function(copies, rows.repeat_interleave(n))
+    (slopes,) = grad(values.view(-1, n, n).diagonal(0, 1, 2), [copies])
+    return slopes.view(len(point), n, -1)

@@ -18,13 +18,20 @@ class Candidate(NamedTuple):
     family: Family
     model: IndexMap
 
+    @property
+    def n_components(self) -> int:
+        return self.model.n_components
+
 
 def candidate(
-    family: FamilyLike, n_components: int, constraints: str | Constraints | None
+    family: FamilyLike,
+    n_components: int,
+    constraints: str | Constraints | None,
+    tabulate: Callable[[Family], ParameterTable] = table_of,
 ) -> Candidate:
     """Resolve one model."""
     resolved = resolve_family(family)
-    return Candidate(resolved, IndexMap.build(constraints, n_components, table_of(resolved)))
+    return Candidate(resolved, IndexMap.build(constraints, n_components, tabulate(resolved)))
 
 
 def candidates(

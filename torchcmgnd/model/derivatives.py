@@ -2,7 +2,7 @@
 
 The gradient is Q's. The Hessian is Q's plus the posterior covariance of the per-observation scores
 (Louis 1982). The weights are differentiated as if they were free of each other, so that every term
-belongs to one component; `on_the_simplex` then accounts for their fixed sum.
+belongs to one component; `_on_the_simplex` then accounts for their fixed sum.
 
 Axes: P problems, R rows of the parameter table, K components, N observations, and D = R * K.
 """
@@ -13,15 +13,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..fusion import fusable, fusing
+from ..fusion import fusable, tracing
 from .autodiff import grad
+from .collapse import core_sums
 from .family import Family
 from .parameters import FIRST_SHAPE, LOC, SCALE, WEIGHT, Components, ParameterTable, has_cusp
 from .penalties import Penalties
 from .q_function import constant_term, data_term, e_step
 
 # Up to this far above a cusp in shape, the curvature in the location has no finite variance.
-_ROUGH_CURVATURE = 0.5
+ROUGH_CURVATURE = 0.5
 _TINY = 1e-30  # stands in for zero under a division, in float32 too
 _MOST_FUSED_SCORES = 12  # with more, their products take too long to compile
 
@@ -43,10 +44,18 @@ class Derivatives(NamedTuple):
     def through(self, jacobian: Tensor, exact: bool = True) -> "Derivatives":
         """Pull back through a linear map ([P,] D, D); the excess only if it is ``exact``."""
         jacobian = jacobian.expand_as(self.outer)
+
+        def pulled(matrix: Tensor) -> Tensor:
+            return _product(_product(jacobian.mT, matrix), jacobian)
+
         gradient = (self.gradient[..., None] * jacobian).sum(-2)
-        excess = jacobian.mT.bmm(self.excess).bmm(jacobian) if exact else self.excess
-        outer = jacobian.mT.bmm(self.outer).bmm(jacobian)
-        return Derivatives(self.value, gradient, outer, excess)
+        excess = pulled(self.excess) if exact else self.excess
+        return Derivatives(self.value, gradient, pulled(self.outer), excess)
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """Multiply small matrices. As plain sums they stay inside a kernel."""
+    return (left[..., None] * right[:, None]).sum(2) if tracing() else left.bmm(right)
 
 
 class Terms(NamedTuple):
@@ -68,6 +77,7 @@ class ObservationSums(NamedTuple):
     gradient: Tensor  # (P, D)
     outer: Tensor  # (P, D, D)
     blocks: Tensor  # (P, K, R, R) each component's part of the Hessian plus `outer`; or (P, 0)
+    core: Tensor  # (P, 3, K) the `CoreSums`; or (P, 0)
 
     def plus(self, other: "ObservationSums") -> "ObservationSums":
         return ObservationSums(*map(torch.add, self, other))
@@ -112,31 +122,21 @@ class DataFree(NamedTuple):
     cost: Terms | None  # the penalties, if they take anything
 
 
-@fusable(theta="P")
-def _data_free(
-    family: Family, table: ParameterTable, penalties: Penalties, theta: Tensor, curved: bool
-) -> DataFree:
-    by_row = theta.detach().transpose(0, 1).contiguous()  # whole rows vectorise
-    leaves, shapes = [row.detach().requires_grad_() for row in by_row.unbind()], table.free_shapes
-    own = table.components_of_rows(leaves)
-    value = constant_term(family, own.weight, own.scale, own.shapes)
-    constant = _differentiated(value, leaves, (WEIGHT, SCALE, *shapes), shapes if curved else None)
-    cost = penalties.of_components(family, own)
-    # A penalty of zero is at its least, where it has no slope. Only a CPU can look for free.
-    can_look = theta.device.type == "cpu" and not fusing()
-    if not penalties.weight and (not penalties.shape or (can_look and not cost.any())):
-        return DataFree(constant, None)
-    rows = (WEIGHT, *shapes) if penalties.weight else shapes
-    return DataFree(constant, _differentiated(cost, leaves, rows, shapes))
-
-
 def data_free_terms(
     family: Family, table: ParameterTable, penalties: Penalties, theta: Tensor, exact: bool
 ) -> DataFree:
     """Differentiate them. Q's constant term has its curvature if the Hessian is to be ``exact``."""
-    strengths = Penalties(penalties.shape, penalties.weight)
-    terms = _data_free(family, table, strengths, theta, exact or fusing())  # one kernel serves both
-    return terms if exact else terms._replace(constant=terms.constant._replace(curvature=None))
+    by_row = theta.detach().transpose(0, 1).contiguous()  # whole rows vectorise
+    leaves, shapes = [row.detach().requires_grad_() for row in by_row.unbind()], table.free_shapes
+    own = table.components_of_rows(leaves)
+    value = constant_term(family, own.weight, own.scale, own.shapes)
+    constant = _differentiated(value, leaves, (WEIGHT, SCALE, *shapes), shapes if exact else None)
+    cost = penalties.of_components(family, own)
+    # A penalty of zero is at its least, where it has no slope. A kernel can't stop to look.
+    if not penalties.weight and (not penalties.shape or not (tracing() or cost.any())):
+        return DataFree(constant, None)
+    rows = (WEIGHT, *shapes) if penalties.weight else shapes
+    return DataFree(constant, _differentiated(cost, leaves, rows, shapes))
 
 
 def _inputs(table: ParameterTable, components: Components) -> list[_Input]:
@@ -151,7 +151,6 @@ def _inputs(table: ParameterTable, components: Components) -> list[_Input]:
 
 
 class _ScoreSums(NamedTuple):
-    gradient: Tensor  # (P, R, K)
     outer: Tensor  # (P, D, D)
     moments: Tensor | None  # (P, K, R, R) ``sum over n of w_n z_nk s_nk s_nk'``, of own scores
 
@@ -162,42 +161,43 @@ class _Scores(NamedTuple):
     With the root of its weight in it, a score needs no weighted copy for its outer product.
     """
 
-    root: Tensor  # (P, 1, N) of the weights
     z: Tensor  # (P, K, N)
-    weighted: Tensor  # (P, K, N) their product
-    constant: Tensor  # (P, R, K) the slope of Q's constant term
+    weighted: Tensor  # (P, K, N) times the root of the weights
+    constant: Tensor  # (P, R, K) the slope of Q's constant term, which doesn't see the location
     of_data: dict[int, tuple[Tensor, Tensor]]  # by row: the data term's slope, and a Jacobian
 
+    def _rows(self) -> list[Tensor]:
+        rows = [self.weighted, self.of_data[LOC][0]]  # theta holds log(pi_k) and the location
+        for row, slope in enumerate(self.constant[:, SCALE:, :, None].unbind(1), SCALE):
+            rows.append(slope * self.weighted)
+            if row in self.of_data:
+                rows[row].addcmul_(*self.of_data[row])
+        return rows
+
     def by_matrix_products(self, exact: bool) -> _ScoreSums:
-        scores, moments = self.constant[..., None] * self.weighted[:, None], None
-        for row, factors in self.of_data.items():
-            scores[:, row].addcmul_(*factors)
+        scores, moments = torch.stack(self._rows(), 1), None
         if exact:
             own = scores.transpose(1, 2)
             moments = own @ (own / self.z[:, :, None].clamp_min(_TINY)).mT
         flat = scores.flatten(1, 2)
-        gradient = self.root.bmm(flat.mT).view(self.constant.shape)
-        return _ScoreSums(gradient, flat.bmm(flat.mT), moments)
+        return _ScoreSums(flat.bmm(flat.mT), moments)
 
     def entry_by_entry(self, exact: bool) -> _ScoreSums:
         """The same as plain sums over (P, N), all of which the compiler takes in one loop."""
-        rows = [slope * self.weighted for slope in self.constant[..., None].unbind(1)]
-        for row, factors in self.of_data.items():
-            rows[row] = rows[row].addcmul(*factors)
+        rows = self._rows()
         flat, moments = [score for row in rows for score in row.unbind(1)], None
-        gradient = torch.stack([(score * self.root[:, 0]).sum(-1) for score in flat], -1)
         if exact:
             moments = _symmetric(rows, [row / self.z.clamp_min(_TINY) for row in rows])
-        return _ScoreSums(gradient.view(self.constant.shape), _symmetric(flat, flat), moments)
+        return _ScoreSums(_symmetric(flat, flat), moments)
 
 
 def _symmetric(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
     """Return the matrix of ``sum over n of left_in right_jn``, which is known to be symmetric."""
-    size = len(left)
-    lower = [(left[i] * right[j]).sum(-1) for i in range(size) for j in range(i + 1)]
-    index = torch.arange(size, device=left[0].device)
-    i, j = index.maximum(index[:, None]), index.minimum(index[:, None])
-    return torch.stack(lower, -1)[..., i * (i + 1) // 2 + j]
+    indices = range(len(left))
+    pairs = [(i, j) for i in indices for j in range(i + 1)]
+    lower = torch.stack([(left[i] * right[j]).sum(-1) for i, j in pairs], -1)
+    places = [[pairs.index((max(i, j), min(i, j))) for j in indices] for i in indices]
+    return lower[..., torch.tensor(places, device=lower.device)]
 
 
 def _hessian_of_q(
@@ -222,7 +222,7 @@ def _hessian_of_q(
 def _without_rough_curvature(blocks: Tensor, family: Family, components: Components) -> Tensor:
     """Near a cusp the expectation of the location's own entry, zero, stands in for it."""
     is_loc = torch.arange(blocks.shape[-1], device=blocks.device) == LOC
-    rough = has_cusp(family, components, _ROUGH_CURVATURE)[..., None]
+    rough = has_cusp(family, components, ROUGH_CURVATURE)[..., None]
     return blocks.masked_fill(rough & is_loc & is_loc[:, None], 0.0)
 
 
@@ -241,37 +241,45 @@ def observation_sums(
     x: Tensor,
     w: Tensor,
     width: Tensor | None,
+    cored: bool = False,
 ) -> ObservationSums:
     """Sum the log-likelihood's derivatives over weighted points, each (P, N).
 
-    The Hessian's blocks are taken only if ``constant`` has its curvature.
+    The Hessian's blocks are taken only if ``constant`` has its curvature, and the sums for the
+    test of a collapse only if ``cored``, which needs points that are single observations.
     """
     (p, _, k), n, exact = theta.shape, x.shape[-1], constant.curvature is not None
     x, w, width = x[:, None], w[:, None], None if width is None else width[:, None]
-    components = table.components(theta.detach()[..., None], axis=1)
+    components = table.components(theta.detach().transpose(0, 1).contiguous()[..., None], axis=0)
     inputs = _inputs(table, components)
     # With a copy of each parameter for each observation, one backward pass gives all the scores.
     copies = {own.row: own.leaf.expand(p, k, n) for own in inputs}
     shapes = [copies.get(row, t) for row, t in enumerate(components.shapes, FIRST_SHAPE)]
     data = data_term(family, x, copies[LOC], copies[SCALE], shapes, width)
-    z, log_density = e_step(data.detach() + constant.value[..., None])
+    joint = data.detach() + constant.value[..., None]
+    z, log_density = e_step(joint)
     root = w.clamp_min(0).sqrt()
     weighted = z * root
     slopes = grad(data, list(copies.values()), weighted, again=exact)
 
     of_data = {own.row: (s.detach(), own.jacobian) for own, s in zip(inputs, slopes, strict=True)}
-    scores = _Scores(root, z, weighted, constant.slope, of_data)
-    fused = fusing() and len(table) * k <= _MOST_FUSED_SCORES
-    gradient, outer, blocks = (scores.entry_by_entry if fused else scores.by_matrix_products)(exact)
-    if blocks is None:
-        blocks = outer.new_zeros(p, 0)
-    else:
+    scores = _Scores(z, weighted, constant.slope, of_data)
+    fused = tracing() and len(table) * k <= _MOST_FUSED_SCORES
+    outer, blocks = (scores.entry_by_entry if fused else scores.by_matrix_products)(exact)
+    # The weights' scores add up to the root itself, so the gradient is in the outer product.
+    gradient = outer[:, :k].sum(1).view(theta.shape)
+    nothing = core = outer.new_empty(p, 0)
+    if blocks is not None:
         blocks = blocks + _hessian_of_q(constant, gradient, inputs, slopes, root.expand_as(z))
         blocks = _without_rough_curvature(blocks, family, components)
-    return ObservationSums((w[:, 0] * log_density).sum(-1), gradient.flatten(1), outer, blocks)
+    if cored:
+        log_height = joint - (theta[:, WEIGHT] - theta[:, SCALE])[..., None]
+        core = torch.stack(core_sums(w * z, log_height), 1)
+    value, blocks = (w[:, 0] * log_density).sum(-1), nothing if blocks is None else blocks
+    return ObservationSums(value, gradient.flatten(1), outer, blocks, core)
 
 
-def penalised(d: Derivatives, cost: Terms, penalties: Penalties) -> Derivatives:
+def _penalised(d: Derivatives, cost: Terms, penalties: Penalties) -> Derivatives:
     """Take the components' penalties from a log-likelihood, whose matrices are changed in place."""
     assert cost.curvature is not None
     add_blocks(d.outer, cost.curvature)
@@ -285,7 +293,7 @@ def penalised(d: Derivatives, cost: Terms, penalties: Penalties) -> Derivatives:
     )
 
 
-def on_the_simplex(d: Derivatives, theta: Tensor, free: Tensor | None) -> Derivatives:
+def _on_the_simplex(d: Derivatives, theta: Tensor, free: Tensor | None) -> Derivatives:
     """Account, in place, for the fixed sum of the weights; ``free`` (P, K) if some are fixed.
 
     The Lagrange term ``multiplier * sum(weights)`` is subtracted. Where all weights are free, that
@@ -307,6 +315,20 @@ def on_the_simplex(d: Derivatives, theta: Tensor, free: Tensor | None) -> Deriva
     d = d.through(projection)
     d.outer[:, weights, weights] += expected[..., None] * share[:, None]
     return d
+
+
+def completed(
+    sums: ObservationSums,
+    cost: Terms | None,
+    penalties: Penalties,
+    theta: Tensor,
+    free_weights: Tensor | None,
+) -> Derivatives:
+    """Turn the sums over all points, which are used up, into the objective's derivatives."""
+    d = sums.derivatives()
+    return _on_the_simplex(
+        d if cost is None else _penalised(d, cost, penalties), theta, free_weights
+    )
 
 
 def of_function(function: Callable[[Tensor], Tensor], point: Tensor) -> Derivatives:

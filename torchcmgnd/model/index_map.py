@@ -16,10 +16,10 @@ from .constraints import (
     lettered,
     resolve_constraints,
 )
-from .parameters import LOC, WEIGHT, Parameter, ParameterTable
+from .parameters import LOC, WEIGHT, Coefficient, Parameter, ParameterTable
 
 Groups = tuple[int, ...]
-Values = tuple[float | None, ...]
+FixedRow = tuple[float | None, ...]
 
 _WEIGHT_SUM_TOLERANCE = 1e-6  # lets thirds be written as 0.3333333
 
@@ -39,11 +39,13 @@ class IndexMap:
         For each row of the table, the component whose value each component reads.
     fixed : R tuples of K floats or None
         For each row, the values that are not estimated.
+    fixed_coefficients : pairs of a name and a value, or a value or None for each entry
     """
 
     table: ParameterTable = field(compare=False)
     groups: tuple[Groups, ...]
-    fixed: tuple[Values, ...]
+    fixed: tuple[FixedRow, ...]
+    fixed_coefficients: tuple[tuple[str, Fixed], ...] = ()
 
     @classmethod
     def build(
@@ -55,9 +57,14 @@ class IndexMap:
         groupings, fixed = groupings_of(given), given.fixed
         if not table.shapes:
             groupings.pop("nu", None)  # a code has three letters even where there is no shape
+        coefficients = table.named_coefficients
+        held = tuple((name, fixed.pop(name)) for name in coefficients if name in fixed)
+        for name, value in held:
+            _check_coefficient(coefficients[name], value)
         for name in (*groupings, *fixed):
             if name not in table.names:
                 known = ", ".join(row.name for row in table.reported.values())
+                known += f"; {', '.join(coefficients)} can only be fixed" * bool(coefficients)
                 raise ValueError(f"cannot tie or fix {name!r}: the parameters are {known}")
         rows = [_row(p, groupings.get(p.name, "U"), fixed.get(p.name), k) for p in table.rows]
         groups, values = zip(*rows, strict=True)
@@ -67,7 +74,7 @@ class IndexMap:
                 f"under {given} two components are identical: "
                 "untie a parameter or use fewer components"
             )
-        return cls(table, groups, values)
+        return cls(table, groups, values, held)
 
     @property
     def n_components(self) -> int:
@@ -76,7 +83,7 @@ class IndexMap:
     @cached_property
     def source(self) -> np.ndarray:
         """For each of the R * K flattened parameters, the position of the one that it reads."""
-        row_starts = self.n_components * np.arange(len(self.table))
+        row_starts = self.n_components * np.arange(len(self.table), dtype=np.int64)
         return (np.array(self.groups) + row_starts[:, None]).ravel()
 
     @cached_property
@@ -105,6 +112,14 @@ class IndexMap:
         determined[WEIGHT] |= self._n_free_weights == 1
         return determined
 
+    def free_groups(self, row: int) -> list[tuple[int, ...]]:
+        """List the tied groups of components whose value in this row is estimated."""
+        groups: dict[int, list[int]] = {}
+        for component, group in enumerate(self.groups[row]):
+            if self.fixed[row][component] is None:
+                groups.setdefault(group, []).append(component)
+        return [tuple(members) for members in groups.values()]
+
     def imposed(self, parameters: np.ndarray) -> np.ndarray:
         """Return ``(n, R, K)`` with each group at its first member's value, or at its fixed one."""
         tied = parameters.reshape(len(parameters), -1)[:, self.source].reshape(parameters.shape)
@@ -116,10 +131,11 @@ class IndexMap:
             self.table,
             tuple(first_members(row[i] for i in order) for row in self.groups),
             tuple(tuple(row[i] for i in order) for row in self.fixed),
+            self.fixed_coefficients,
         )
 
     def carried_to(self, table: ParameterTable) -> "IndexMap":
-        """Return this model on another table. Shapes that it lacks are fixed at zero."""
+        """Return this model's rows on another table. Shapes that it lacks are fixed at zero."""
         k = self.n_components
         groups = dict(zip(self.table.names, self.groups, strict=True))
         fixed = dict(zip(self.table.names, self.fixed, strict=True))
@@ -133,7 +149,7 @@ class IndexMap:
         """Return the shortest `Constraints` that give this model."""
         k = self.n_components
         groupings: dict[str, Grouping] = {} if self.table.shapes or k == 1 else {"nu": "C"}
-        fixed = {}
+        fixed = dict(self.fixed_coefficients)
         for row, groups, values in zip(self.table.rows, self.groups, self.fixed, strict=True):
             groupings[row.name] = "U" if len(set(groups)) == k else groups if any(groups) else "C"
             if row.constant is None and any(value is not None for value in values):
@@ -143,7 +159,7 @@ class IndexMap:
 
 def _row(
     parameter: Parameter, grouping: Grouping, fixed: Fixed | None, k: int
-) -> tuple[Groups, Values]:
+) -> tuple[Groups, FixedRow]:
     name = parameter.name
     if isinstance(grouping, tuple):
         groups = grouping
@@ -180,7 +196,15 @@ def _check_domain(parameter: Parameter, value: float) -> None:
         )
 
 
-def _check_fixed_weights(values: Values) -> None:
+def _check_coefficient(coefficient: Coefficient, fixed: Fixed) -> None:
+    for value in fixed if isinstance(fixed, tuple) else (fixed,):
+        if value is not None and not coefficient.allows(value):
+            raise ValueError(
+                f"a fixed {coefficient.name} must be {coefficient.domain}, got {value}"
+            )
+
+
+def _check_fixed_weights(values: FixedRow) -> None:
     left = 1 - sum(value for value in values if value is not None)
     if None in values and left < _WEIGHT_SUM_TOLERANCE:
         raise ValueError(f"the fixed weights {values} leave nothing for the free ones")

@@ -2,7 +2,8 @@
 
 A mixture's parameters are stacked as ``(..., R, K)``: a row each for the weights, the locations,
 the scales and every shape, and a column for each component. The solvers work on ``theta``, the same
-array with the logarithm of every positive row.
+array with the logarithm of every positive row. A kind of model may add coefficients of its own,
+such as a persistence, each of which is an array beside that one.
 """
 
 import math
@@ -18,8 +19,19 @@ from torch import Tensor
 from .family import Family, Shape, declared_shapes, shapes_of
 
 WEIGHT, LOC, SCALE, FIRST_SHAPE = range(4)
+NEARLY_A_CUSP = 0.05  # in shape: this close to a corner, Newton steps stall as they do at one
 
 Array = TypeVar("Array", Tensor, np.ndarray)
+
+# A model's numbers, with the series on their first axis: the stacked parameters under the key
+# LEVELS, and each coefficient under its name. They are tensors, or arrays on the host.
+Values = dict[str, Any]
+LEVELS = "parameters"
+
+
+def values_at(values: Values, rows: Any) -> Values:
+    """Keep some of the series."""
+    return {name: array[rows] for name, array in values.items()}
 
 
 class Components(NamedTuple):
@@ -74,6 +86,56 @@ class Parameter:
         return math.log(value) if self.positive else value
 
 
+@dataclass(frozen=True)
+class Coefficient:
+    """A number, or an array of them, that a kind of model has beside its components' parameters.
+
+    Attributes
+    ----------
+    name : str
+        Its key in fixed values, in ``init``, and in what ``log_prior`` sees.
+    lower, upper : float
+        Its domain: all numbers, those from zero up, or an interval.
+    component_axes : int
+        How many axes of length K it has.
+    """
+
+    name: str
+    lower: float = -math.inf
+    upper: float = math.inf
+    component_axes: int = 0
+
+    @property
+    def domain(self) -> str:
+        """The domain in words."""
+        if self.upper < math.inf:
+            return f"between {self.lower:g} and {self.upper:g}"
+        return f"at least {self.lower:g}" if self.lower > -math.inf else "finite"
+
+    def allows(self, values: Any) -> bool:
+        above = values > self.lower if self.upper < math.inf else values >= self.lower
+        return bool(np.all(above & (values < self.upper)))
+
+    def to_theta(self, values: np.ndarray) -> np.ndarray:
+        """Map the domain to all numbers: by atanh for an interval, and by log for a half-line."""
+        if self.upper < math.inf:
+            return np.arctanh((2 * values - (self.upper + self.lower)) / (self.upper - self.lower))
+        return np.log(values - self.lower) if self.lower > -math.inf else values
+
+    def from_theta(self, theta: Array) -> Array:
+        """Invert `to_theta`."""
+        library: Any = torch if isinstance(theta, Tensor) else np
+        if self.upper < math.inf:
+            return (library.tanh(theta) * (self.upper - self.lower) + (self.upper + self.lower)) / 2
+        return self.lower + library.exp(theta) if self.lower > -math.inf else theta
+
+    def slope(self, values: np.ndarray) -> np.ndarray:
+        """The derivative of `from_theta` where it gives these values."""
+        if self.upper < math.inf:
+            return 2 * (values - self.lower) * (self.upper - values) / (self.upper - self.lower)
+        return values - self.lower if self.lower > -math.inf else np.ones_like(values)
+
+
 class ThetaLimits(NamedTuple):
     """Bounds on the log-weights and the standardised log-scales, which keep scores finite."""
 
@@ -91,9 +153,13 @@ _MAX_EXPONENT = 700  # exp overflows float64 just above this
 
 @dataclass(frozen=True)
 class ParameterTable:
-    """The R rows of a model's parameters, in order."""
+    """The R rows of a model's parameters, in order, and its kind's coefficients.
+
+    A name that both a shape and a coefficient have means the shape.
+    """
 
     rows: tuple[Parameter, ...]
+    coefficients: tuple[Coefficient, ...] = ()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -116,6 +182,11 @@ class ParameterTable:
     def reported(self) -> dict[int, Parameter]:
         """What results show, by row."""
         return {i: row for i, row in enumerate(self.rows) if row.reported}
+
+    @cached_property
+    def named_coefficients(self) -> dict[str, Coefficient]:
+        """The coefficients whose names no row has taken."""
+        return {one.name: one for one in self.coefficients if one.name not in self.names}
 
     def bounds(self, dtype: torch.dtype) -> np.ndarray:
         """Return the lower and upper bounds of standardised theta, as (2, R)."""
@@ -177,6 +248,10 @@ class ParameterTable:
         """Split ``(..., R, K)`` into the rows that are reported."""
         return {row.name: parameters[..., i, :] for i, row in self.reported.items()}
 
+    def all_by_name(self, values: Values) -> dict[str, Any]:
+        """Return the reported rows and the coefficients, as a prior sees them."""
+        return self.by_name(values[LEVELS]) | {n: values[n] for n in self.named_coefficients}
+
     def columns(self, parameters: np.ndarray) -> dict[str, np.ndarray]:
         """Split ``(n, R, K)`` into columns named weight1, ..., loc1, ..., and so on."""
         return {
@@ -193,13 +268,13 @@ _COMMON = (
 )
 
 
-def table_of(family: Family) -> ParameterTable:
+def table_of(family: Family, coefficients: tuple[Coefficient, ...] = ()) -> ParameterTable:
     """Return the parameters of a mixture of this family's components."""
     shapes = (
         Parameter(name, shape.lower > 0, shape, reported=name in declared_shapes(family))
         for name, shape in shapes_of(family).items()
     )
-    return ParameterTable((*_COMMON, *shapes))
+    return ParameterTable((*_COMMON, *shapes), coefficients)
 
 
 def has_cusp(family: Family, components: Components, margin: float = 0.0) -> Tensor:

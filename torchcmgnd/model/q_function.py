@@ -14,6 +14,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..fusion import tracing
 from .family import Family
 from .parameters import unstack
 
@@ -51,19 +52,30 @@ def log_joint(family: Family, parameters: Tensor, x: Tensor, width: Tensor | Non
     return data + constant_term(family, weight, scale, shapes)
 
 
+def _largest(terms: Tensor) -> Tensor:
+    """Over the components. For two, a reduction takes twice as long."""
+    return torch.maximum(*terms.unbind(-2)) if terms.shape[-2] == 2 else terms.amax(-2)
+
+
 def e_step(joint: Tensor) -> tuple[Tensor, Tensor]:
     """Responsibilities ``z`` and the mixture's log-density at each observation."""
     z = joint.softmax(-2)
-    return z, joint.amax(-2) - z.amax(-2).log()
+    return z, _largest(joint) - _largest(z).log()
+
+
+def marginal(joint: Tensor) -> Tensor:
+    """The same log-density, where the responsibilities aren't needed."""
+    if joint.shape[-2] != 2:
+        return e_step(joint)[1]
+    first, second = joint.unbind(-2)  # one exponential serves both
+    if tracing():  # in a kernel, log is twice as fast as the log1p in logaddexp
+        return first.maximum(second) + (1 + (-(first - second).abs()).exp()).log()
+    return torch.logaddexp(first, second)
 
 
 def log_density(family: Family, parameters: Tensor, x: Tensor, width: Tensor | None) -> Tensor:
     """The mixture's log-density at each observation."""
-    joint = log_joint(family, parameters, x, width)
-    if joint.shape[-2] == 2:  # one exponential then serves both components
-        return torch.logaddexp(*joint.unbind(-2))
-    _, density = e_step(joint)
-    return density
+    return marginal(log_joint(family, parameters, x, width))
 
 
 def q_function(
@@ -87,5 +99,4 @@ def distance(deviation: Tensor, width: Tensor | None) -> Tensor:
         return (deviation * deviation.detach().sign()).add_(least)  # cheaper to differentiate
     # The slope maximises the expression below, so holding it constant leaves the gradient exact.
     slope = (deviation.detach() / width).clamp_(-1, 1)
-    half = width / 2
-    return torch.addcmul(half, slope, deviation - slope * half)
+    return (slope * deviation.addcmul(slope, width, value=-0.5)).add_(width, alpha=0.5)

@@ -1,71 +1,17 @@
 """`multivariate.fit` and `multivariate.select`."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
 
-from ..checks import one_of
-from ..data.ties import Ties
-from ..data.weights import warn_about_weights
+from ..data.samples import Sample
+from ..fitting.driver import fit_model, select_model
 from ..model.constraints import Constraints
 from ..model.families import FamilyLike
 from ..model.penalties import LogPrior
-from ..results.record import Record
-from ..results.reports import announce
-from ..results.selection import Selection, announced_selection
-from ..running.options import split_keywords
-from ..status import Status
-from . import engine, one_variable
-from .diagnosis import refuse_if_unfitted, warn_about_repeated_rows
-from .initial import initial_parameters
+from ..results.selection import Selection
 from .models import Model, many_models, one_model
 from .result import MultivariateFit
-from .tables import as_tables, warn_about_tables
-
-
-def _fit_all(
-    X: Any,
-    models_for: Callable[[int], Sequence[Model]],
-    sample_weight: Any = None,
-    init: Any = None,
-    ties: str = "none",
-    **keywords: Any,
-) -> list[MultivariateFit]:
-    if ties != "none":
-        raise ValueError("ties must be 'none': repeated rows are left as they are")
-    options, runtime = split_keywords(X, {**keywords, "ties": "none"})
-    samples, single = as_tables(X, sample_weight)
-    models = models_for(len(samples[0].variables))
-    warn_about_tables(samples, stacklevel=3)
-    warn_about_weights(samples, stacklevel=3)
-    if init is not None:
-        init = initial_parameters(init, samples, models)
-    estimate = one_variable.estimate if models[0].tails.p == 1 else engine.estimate
-    results = estimate(samples, models, options, runtime, init)
-    statuses = list(zip(*(found.status for found in results), strict=True))
-    if single:
-        refuse_if_unfitted(samples[0], models, statuses[0])
-    collapsed = [
-        s for s, own in zip(samples, statuses, strict=True) if {*own} == {Status.COLLAPSED}
-    ]
-    warn_about_repeated_rows(collapsed, stacklevel=3)
-    untreated = [Ties()] * len(samples)
-    return [
-        MultivariateFit(
-            Record.of(
-                model.candidate,
-                options,
-                runtime,
-                single,
-                samples,
-                untreated,
-                found.status,
-                found.arrays(),
-            ),
-            model.structure,
-        )
-        for model, found in zip(models, results, strict=True)
-    ]
 
 
 def fit(
@@ -76,6 +22,7 @@ def fit(
     structure: str = "full",
     scatter: Any = None,
     family: FamilyLike = "gnd",
+    reg_covar: float = 0.0,
     method: str = "accelerated",
     n_starts: int | None = None,
     seed: int | None = 0,
@@ -105,10 +52,16 @@ def fit(
     scatter : {"U", "C"} or sequence of K labels, default "U"
         Which components share a scatter matrix.
     family : {"gnd", "normal", "laplace", "t"}
+    reg_covar : float, default 0
+        A variance, in the data's units, that keeps each component from being flat. The objective
+        takes each squared distance plus ``reg_covar * trace(inverse(scatter))``, which adds
+        ``reg_covar`` to a normal's variances. Constant, binary and collinear columns then fit, and
+        so do more variables than rows. ``log_likelihood`` is without this term.
     method : {"accelerated", "ecm"}
         ECM steps corrected by secants, or one conditional step after another.
     n_starts : int, optional
-        By default 12 for each distinct location, and 4 for each further component.
+        By default starts are added while they disagree, up to 12 for each distinct location and 4
+        for each further component.
     init : MultivariateFit or dict, optional
         A start that replaces the others, unless ``n_starts`` is given too. A dict holds ``loc``
         (K, p) and optionally ``weights``, ``scale`` or ``log_scale``, ``nu`` and ``scatter``.
@@ -129,7 +82,8 @@ def fit(
     ------
     ValueError
         If an argument is wrong, or a lone table can't be fitted, as when its columns are constant
-        or collinear. Inside a batch such a table gets a status instead.
+        or collinear and ``reg_covar`` is 0. Inside a batch such a table gets a status instead.
+        A full scatter takes at most 5,000 variables, and the others a million.
 
     Warns
     -----
@@ -145,11 +99,18 @@ def fit(
     >>> result.weights.round(decimals=2).tolist(), result.loc[1].round().tolist()
     ([0.75, 0.25], [-5.0, 2.0])
     """
-    (result,) = _fit_all(
+
+    def model(samples: Sequence[Sample]) -> list[Model]:
+        p = len(samples[0].variables)
+        return [one_model(p, n_components, constraints, structure, scatter, family)]
+
+    return fit_model(
+        MultivariateFit,
         X,
-        lambda p: [one_model(p, n_components, constraints, structure, scatter, family)],
-        sample_weight,
-        init,
+        model,
+        sample_weight=sample_weight,
+        init=init,
+        reg_covar=reg_covar,
         method=method,
         n_starts=n_starts,
         seed=seed,
@@ -161,8 +122,6 @@ def fit(
         max_iter=max_iter,
         **running,
     )
-    announce([result], stacklevel=2)
-    return result
 
 
 def select(
@@ -208,7 +167,6 @@ def select(
     >>> best.family, best.structure, best.n_params
     ('t', 'spherical', 5)
     """
-    one_of("criterion", criterion, MultivariateFit.CRITERIA)
     models_for = partial(
         many_models,
         n_components=n_components,
@@ -217,4 +175,6 @@ def select(
         scatter=scatter,
         families=keywords.pop("family", "gnd") if families is None else families,
     )
-    return announced_selection(_fit_all(X, models_for, **keywords), criterion, stacklevel=2)
+    return select_model(
+        MultivariateFit, X, lambda own: models_for(len(own[0].variables)), criterion, **keywords
+    )

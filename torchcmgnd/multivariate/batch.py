@@ -7,18 +7,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..distributions.matrices import dense, squared, times
 from ..model.index_map import IndexMap
 from ..model.parameters import LOC, SCALE
 from ..model.penalties import LogPrior, Penalties, log_prior_by_name
 from ..torch_modes import to_numpy
 from .initial import Start
+from .settings import Scatters
 from .solver.objective import Data, Objective
 from .solver.space import LEVEL, THETA_ROWS, Fixed, Mixtures, Problems, Space
+from .solver.starts import Clustering
 from .tails import Tails
 from .units import Placed, Rows, Units, thinned
 
 # The starts are compared on about this many rows, and on more where the scatters need them.
 _SKETCH_ROWS, _SKETCH_ROWS_PER_VARIABLE_AND_COMPONENT = 4096, 40
+# A longer table gives this share of its rows, up to this many times as many.
+_SKETCH_SHARE, _LARGEST_SKETCH = 0.25, 4
 _WORTH_A_SKETCH = 1.5  # times those rows: below this, the second climb costs more than is saved
 
 
@@ -33,13 +38,14 @@ class Standardized:
 
     def __init__(
         self,
-        structure: str,
+        scatters: Scatters,
         data_sets: Sequence[tuple[Units, Rows]],
         boost: np.ndarray,
         device: torch.device,
         dtype: torch.dtype,
     ) -> None:
-        self.structure, self.boost, self.device, self.dtype = structure, boost, device, dtype
+        self.structure, self.reg_covar = scatters
+        self.boost, self.device, self.dtype = boost, device, dtype
         units, self.rows = zip(*data_sets, strict=True)
         self.units = Units(*map(np.stack, zip(*units, strict=True)))
         self.p = self.units.centre.shape[1]
@@ -48,11 +54,20 @@ class Standardized:
     def tensor(self, values: np.ndarray) -> Tensor:
         return torch.as_tensor(np.array(values), dtype=self.dtype, device=self.device)
 
-    @property
-    def to_columns(self) -> Tensor:
-        """The matrices (series, p, p) that undo any whitening, and leave the columns scaled."""
-        basis = self.units.basis / np.abs(self.units.basis).max(-1, keepdims=True)
-        return self.tensor(basis / np.linalg.norm(basis, axis=-1, keepdims=True))
+    def views(self, plain: bool) -> dict[Clustering, Tensor]:
+        """Return the maps (series, p, p) to the columns that the starts may look at.
+
+        ``plain`` maximum likelihood is affine equivariant, so its search may not know the columns.
+        Only reg_covar gives their units a meaning.
+        """
+        if plain and self.structure == "full" and not self.reg_covar:
+            return {}
+        basis = self.units.basis
+        scaled = basis / np.abs(basis).max(-1, keepdims=True)
+        views = {Clustering.COLUMNS: scaled / np.linalg.norm(scaled, axis=-1, keepdims=True)}
+        if self.reg_covar:
+            views[Clustering.RAW] = basis / np.abs(basis).max((1, 2), keepdims=True)
+        return {clustering: self.tensor(view) for clustering, view in views.items()}
 
     def _padded(self, data_sets: Sequence[Rows]) -> Data:
         """Pad with the outermost row, at which every density is as finite as it is on the data."""
@@ -61,7 +76,13 @@ class Standardized:
         for i, rows in enumerate(data_sets):
             n = len(rows.w)
             x[i, :, :n], x[i, :, n:], w[i, :n] = rows.x.T, rows.x[-1:].T, rows.w
-        return Data(self.tensor(x), self.tensor(w * self.boost[:, None]))
+        return Data(self.tensor(x), self.tensor(w * self.boost[:, None]), self._blur())
+
+    def _blur(self) -> Tensor | None:
+        if not self.reg_covar:
+            return None
+        size = np.exp(np.log(self.reg_covar) / 2 - self.units.log_spread)
+        return self.tensor(size[:, None, None] * self.units.inverse_basis)
 
     def space(self, tails: Tails, models: Sequence[IndexMap]) -> Space:
         """Resolve the models' fixed values. A fixed location has its value in every variable."""
@@ -84,7 +105,11 @@ class Standardized:
         count = max(_SKETCH_ROWS, _SKETCH_ROWS_PER_VARIABLE_AND_COMPONENT * space.k * self.p)
         if self.data.w.shape[1] <= _WORTH_A_SKETCH * count or space.k == 1:
             return whole, whole
-        sketch = self._padded([thinned(rows, count) for rows in self.rows])
+        counts = (
+            np.clip(int(_SKETCH_SHARE * len(rows.w)), count, _LARGEST_SKETCH * count)
+            for rows in self.rows
+        )
+        sketch = self._padded(list(map(thinned, self.rows, counts)))
         return whole, Objective(space, sketch, penalties, prior)
 
     def problems(self, space: Space, start: Start) -> Problems:
@@ -115,13 +140,12 @@ def _log_prior(
     """Show a user's prior each mixture in the data's units."""
     mixtures = space.mixtures(problems)
     centre, log_spread, basis = (t[problems.series, None] for t in (centre, log_spread, basis))
-    offset = (basis @ mixtures.loc[..., None])[..., 0] * log_spread.exp()[..., None]
-    factor = basis @ mixtures.factor
+    offset = times(basis, mixtures.loc[..., None])[..., 0] * log_spread.exp()[..., None]
     parameters = {
         "weights": mixtures.log_weight.exp(),
         "loc": centre + offset,
         "scale": (mixtures.log_scale + log_spread).exp(),
         "nu": mixtures.log_nu.exp(),
-        "scatter": factor @ factor.mT,
+        "scatter": dense(squared(times(basis, mixtures.factor))),
     }
     return log_prior_by_name(log_prior, parameters)

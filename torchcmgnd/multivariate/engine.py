@@ -1,77 +1,88 @@
-"""Fits models to tables, chunk by chunk."""
+"""Fits models to one chunk of tables."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from ..data.samples import Sample
+from ..fitting.kind import Call
+from ..results.estimates import Estimates
 from ..running import chunks
 from ..running.options import Options
 from ..running.runtime import Runtime
 from ..status import Status
+from ..torch_modes import to_numpy
 from .batch import Standardized
-from .estimates import EllipticalEstimates, estimates_of
+from .estimates import estimates_of, shapes_kept
 from .initial import Start
 from .models import Model
-from .solver.search import Search, problem_bytes
+from .settings import Scatters, Settings
+from .solver.objective import Objective
+from .solver.rounds import Rounds
+from .solver.search import Search, Solution, problem_bytes
 from .solver.starts import Starts, default_count
 from .units import CollinearError, Rows, standardize
 
-Init = Mapping[str, Start]  # for each family, by its name
-
 # Numbers held for each entry of a table: its copies, and the working arrays of one start.
 _COPIES_OF_A_VALUE, _COPIES_PER_COMPONENT = 6, 3
-
-
-def _unknown(n: int, model: Model) -> EllipticalEstimates:
-    return EllipticalEstimates.unknown(n, model.index_map.n_components, model.tails.p)
 
 
 def _groups(models: Sequence[Model]) -> dict[str, list[list[int]]]:
     """For each structure, the positions of the models of each family and size."""
     groups: dict[str, dict[tuple[str, int], list[int]]] = {}
     for i, model in enumerate(models):
-        key = model.tails.name, model.index_map.n_components
+        key = model.tails.name, model.model.n_components
         groups.setdefault(model.structure, {}).setdefault(key, []).append(i)
     return {structure: list(own.values()) for structure, own in groups.items()}
 
 
+def _without_blur(objective: Objective, solution: Solution) -> Solution:
+    """Give a solution the fitted mixture's own likelihood, in which reg_covar has no part."""
+    plain = Objective(objective.space, objective.data._replace(blur=None), objective.penalties)
+    log_likelihood, entropy, *_ = plain.tally(solution.climb.problems)
+    assessment = solution.assessment._replace(log_likelihood=log_likelihood, entropy=entropy)
+    return solution._replace(assessment=assessment)
+
+
 def _fit_group(
-    data: Standardized, models: Sequence[Model], options: Options, budget: int, init: Init | None
-) -> list[EllipticalEstimates]:
-    tails = models[0].tails
-    space = data.space(tails, [model.index_map for model in models])
+    call: Call, data: Standardized, models: Sequence[Model], init: Mapping[str, Start] | None
+) -> list[Estimates]:
+    tails, settings = models[0].tails, Settings.of(call)
+    options = replace(call.options, max_iter=0) if settings.only_start else call.options
+    space = data.space(tails, [model.model for model in models])
     whole, sketch = data.objectives(space, options.penalties(space.k))
     given = None if init is None else data.problems(space, init[tails.name])
-    # Plain maximum likelihood is affine equivariant, so its search may not know the columns.
-    knows_columns = data.structure != "full" or options.nu_penalty > 0
-    starts = Starts(sketch, options.seed, data.to_columns if knows_columns else None)
-    solution = Search(whole, sketch, options, budget).run(starts, given)
+    starts = Starts(sketch, options.seed, data.views(plain=options.nu_penalty == 0))
+    lengths, sketched = (to_numpy((one.data.w > 0).sum(1)) for one in (whole, sketch))
+    rounds = Rounds(models, lengths, sketched, options.n_starts)
+    solution = Search(whole, sketch, options, rounds, call.runtime.memory_budget).run(starts, given)
+    if whole.regularized:
+        solution = _without_blur(whole, solution)
     # A prior may tell the components apart, and then their order is its own.
-    return estimates_of(data, space, solution, sort=options.log_prior is None)
+    sort = options.log_prior is None and not settings.keep_order
+    return estimates_of(data, space, solution, sort)
 
 
-def _fit_chunk(
-    models: Sequence[Model],
-    options: Options,
-    runtime: Runtime,
-    samples: list[Sample],
-    init: Init | None,
-) -> list[EllipticalEstimates]:
-    results = [_unknown(len(samples), model) for model in models]
+def fit_chunk(
+    call: Call, samples: list[Sample], init: Mapping[str, Start] | None
+) -> list[Estimates]:
+    """Search each structure's models in its own units."""
+    models, runtime, reg_covar = call.models, call.runtime, Settings.of(call).reg_covar
+    results = [Estimates.blank(len(samples), shapes_kept(model)) for model in models]
     tables = [Rows.of(sample) for sample in samples]
     distinct = np.array([len(rows.w) for rows in tables])
+    too_few = np.array([distinct < model.least_rows(reg_covar) for model in models])
+    too_few |= [[s.present.sum() < m.model.n_components for s in samples] for m in models]
     boost = np.array(
         [max(1.0, s.present.sum() / t.w.sum()) for s, t in zip(samples, tables, strict=True)]
     )
     for structure, groups in _groups(models).items():
         own = [i for group in groups for i in group]
         standardized, collinear = {}, np.zeros(len(samples), dtype=bool)
-        for row in np.flatnonzero(distinct >= min(models[i].least_rows for i in own)).tolist():
+        for row in np.flatnonzero(~too_few[own].all(0)).tolist():
             try:
-                standardized[row] = standardize(tables[row], structure)
+                standardized[row] = standardize(tables[row], structure, reg_covar)
             except CollinearError:
                 collinear[row] = True
         for i in own:
@@ -79,49 +90,25 @@ def _fit_chunk(
         if not standardized:
             continue
         rows, data_sets = list(standardized), list(standardized.values())
-        data = Standardized(structure, data_sets, boost[rows], runtime.device, runtime.dtype)
+        scatters = Scatters(structure, reg_covar)
+        data = Standardized(scatters, data_sets, boost[rows], runtime.device, runtime.dtype)
         for group in groups:
             together = [models[i] for i in group]
-            parts = _fit_group(
-                data, together, options, runtime.memory_budget, chunks.rows_of(init, rows)
-            )
+            parts = _fit_group(call, data, together, chunks.rows_of(init, rows))
             for i, part in zip(group, parts, strict=True):
                 results[i].put(rows, part)
-    for result, model in zip(results, models, strict=True):
-        result.fail(distinct < model.least_rows, Status.TOO_FEW_OBSERVATIONS)
+    for result, short in zip(results, too_few, strict=True):
+        result.fail(short, Status.TOO_FEW_OBSERVATIONS)
     return results
 
 
-def _footprint(models: Sequence[Model], options: Options, runtime: Runtime, length: int) -> float:
+def footprint(models: Sequence[Model], options: Options, runtime: Runtime, length: int) -> float:
     """Estimate the bytes that one data set needs."""
     p, most = models[0].tails.p, 0
     for group in (group for groups in _groups(models).values() for group in groups):
-        k = models[group[0]].index_map.n_components
-        starts = sum(options.n_starts or default_count(models[i].index_map) for i in group)
+        k = models[group[0]].model.n_components
+        starts = sum(options.n_starts or default_count(models[i].model) for i in group)
         values = length * p * (_COPIES_OF_A_VALUE + _COPIES_PER_COMPONENT * k)
-        most = max(
-            most, starts * problem_bytes(k, p, runtime.dtype) + np.float64().itemsize * values
-        )
+        each_start = problem_bytes(k, p, models[group[0]].structure, runtime.dtype)
+        most = max(most, starts * each_start + np.float64().itemsize * values)
     return most
-
-
-def estimate(
-    samples: Sequence[Sample],
-    models: Sequence[Model],
-    options: Options,
-    runtime: Runtime,
-    init: Init | None = None,
-) -> list[EllipticalEstimates]:
-    """Fit every model to every sample."""
-    results = [_unknown(len(samples), model) for model in models]
-    fittable = np.array([sample.problem is None for sample in samples])
-    footprint = partial(_footprint, models, options, runtime)
-    work = partial(_fit_chunk, models, options, replace(runtime, executor=None))
-    finished = chunks.run_from_starts(work, samples, fittable, footprint, runtime, init)
-    for rows, parts in finished:
-        for result, part in zip(results, parts, strict=True):
-            result.put(rows, part)
-    for result in results:
-        for row, sample in enumerate(samples):
-            result.status[row] = sample.problem or result.status[row]
-    return results

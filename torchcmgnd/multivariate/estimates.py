@@ -1,17 +1,16 @@
 """What the solver found, as plain arrays in the data's units."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..model.index_map import IndexMap
-from ..model.parameters import LOC, SCALE, WEIGHT
+from ..model.parameters import LEVELS, LOC, SCALE, WEIGHT
 from ..model.relabelling import sorting_order
+from ..optimize.batches import each
 from ..results.estimates import Estimates
-from ..solver.batches import each
 from ..status import Status, outcome
 from ..torch_modes import to_numpy
 from .batch import Standardized
+from .models import Model
 from .solver.search import Solution
 from .solver.space import LOG_NU, THETA_ROWS, Space
 from .tails import NU, SCATTER
@@ -20,18 +19,11 @@ from .units import Placed
 _SAME_WEIGHT = 4  # decimals to which weights are compared when the components are sorted
 
 
-@dataclass
-class EllipticalEstimates(Estimates):
-    """One model's results. The rows of ``parameters`` are the weights, log-scales and shapes."""
-
-    loc: np.ndarray  # (series, K, p)
-    scatter_tril: np.ndarray  # (series, K, p, p)
-
-    @classmethod
-    def unknown(cls, n: int, k: int, p: int) -> "EllipticalEstimates":
-        common = vars(Estimates.blank(n, (len(THETA_ROWS), k)))
-        loc, scatter_tril = np.full((n, k, p), np.nan), np.full((n, k, p, p), np.nan)
-        return cls(**common, loc=loc, scatter_tril=scatter_tril)
+def shapes_kept(model: Model) -> dict[str, tuple[int, ...]]:
+    """The rows of ``parameters`` are the weights, the log-scales and the shapes."""
+    k, p = model.model.n_components, model.tails.p
+    factors = k, p, p if model.structure == "full" else 1
+    return {LEVELS: (len(THETA_ROWS), k), "entropy": (), "loc": (k, p), "scatter_tril": factors}
 
 
 def _imposed(model: IndexMap, row: int, values: np.ndarray, fixed: np.ndarray) -> np.ndarray:
@@ -40,18 +32,18 @@ def _imposed(model: IndexMap, row: int, values: np.ndarray, fixed: np.ndarray) -
     return np.where(np.isnan(fixed), values[:, list(model.groups[row])], fixed)
 
 
-def _sort(model: IndexMap, found: EllipticalEstimates) -> None:
-    """Order by falling weight, which no change of variables affects."""
+def _sort(model: IndexMap, found: Estimates) -> None:
+    """Order by falling weight, which no change of variables affects; one variable by location."""
     weights, *_ = found.parameters.swapaxes(0, 1)
-    rank = np.lexsort((found.loc[..., 0], -weights.round(_SAME_WEIGHT))).argsort(-1)
+    arrays = found.arrays
+    keys = arrays["loc"][..., 0], -weights.round(_SAME_WEIGHT)
+    rank = np.lexsort(keys if arrays["loc"].shape[-1] > 1 else keys[::-1]).argsort(-1)
     at = np.arange(len(rank))[:, None], sorting_order(model, rank)
-    found.loc, found.scatter_tril = found.loc[at], found.scatter_tril[at]
-    found.parameters = found.parameters.swapaxes(1, 2)[at].swapaxes(1, 2)
+    arrays["loc"], arrays["scatter_tril"] = arrays["loc"][at], arrays["scatter_tril"][at]
+    arrays[LEVELS] = found.parameters.swapaxes(1, 2)[at].swapaxes(1, 2)
 
 
-def _estimates(
-    data: Standardized, space: Space, model: IndexMap, solution: Solution
-) -> EllipticalEstimates:
+def _estimates(data: Standardized, space: Space, model: IndexMap, solution: Solution) -> Estimates:
     climb, assessment = solution
     mixtures = space.mixtures(climb.problems)
     placed = Placed(*map(to_numpy, (mixtures.loc, mixtures.log_scale, mixtures.factor)))
@@ -63,25 +55,22 @@ def _estimates(
         _imposed(model, NU, np.exp(to_numpy(mixtures.log_nu)), values),
     ]
     on_bound = to_numpy(space.on_bound(climb.problems)[:, LOG_NU]) & np.isnan(values[NU])
-    history = np.empty(len(loc), dtype=object)
-    if climb.history.shape[1]:
-        for i, own in enumerate(data.in_data_units(climb.history)):
-            history[i] = own[~np.isnan(own)]
-    return EllipticalEstimates(
-        parameters=np.stack(parameters, 1),
-        log_likelihood=data.in_data_units(assessment.log_likelihood),
-        entropy=to_numpy(assessment.entropy) / data.boost,
-        n_iter=to_numpy(climb.n_iter),
-        status=outcome(to_numpy(assessment.collapsed), to_numpy(climb.converged), on_bound.any(-1)),
-        history=history,
-        loc=_imposed(model, LOC, loc, values),
-        scatter_tril=_imposed(model, SCATTER, factor, values),
-    )
+    history = data.in_data_units(climb.history) if climb.history.shape[1] else ()
+    arrays = {
+        LEVELS: np.stack(parameters, 1),
+        "log_likelihood": data.in_data_units(assessment.log_likelihood),
+        "entropy": to_numpy(assessment.entropy) / data.boost,
+        "n_iter": to_numpy(climb.n_iter),
+        "loc": _imposed(model, LOC, loc, values),
+        "scatter_tril": _imposed(model, SCATTER, factor, values),
+    }
+    status = outcome(to_numpy(assessment.collapsed), to_numpy(climb.converged), on_bound.any(-1))
+    return Estimates(arrays, status, [own[~np.isnan(own)] for own in history])
 
 
 def estimates_of(
     data: Standardized, space: Space, solution: Solution, sort: bool
-) -> list[EllipticalEstimates]:
+) -> list[Estimates]:
     """Return each model's part of a solution."""
     results, n_models = [], len(space.models)
     for m, model in enumerate(space.models):

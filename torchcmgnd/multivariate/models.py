@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..checks import one_of, several
-from ..model.candidates import Candidate, candidates
+from ..model.candidates import candidates
 from ..model.constraints import Constraints, groupings_of, resolve_constraints
 from ..model.families import FamilyLike
+from ..model.family import Family
 from ..model.index_map import IndexMap
 from ..model.parameters import LOC
 from .tails import SCATTER, Tails, tails_of
 
 STRUCTURES = ("spherical", "diagonal", "full")
+# The search holds some dozens of copies of each scatter, which at these sizes take gigabytes.
+MOST_VARIABLES = {"spherical": 1_000_000, "diagonal": 1_000_000, "full": 5_000}
 
 
 class Model(NamedTuple):
@@ -21,30 +24,31 @@ class Model(NamedTuple):
 
     tails: Tails
     structure: str
-    index_map: IndexMap
+    model: IndexMap
 
     @property
-    def candidate(self) -> Candidate:
-        return Candidate(self.tails.base, self.index_map)
+    def family(self) -> Family:
+        return self.tails.base
 
     @property
     def n_params(self) -> int:
         """The index map counts a location and a scatter as one value each."""
-        p, free = self.tails.p, self.index_map.free.reshape(self.index_map.values.shape).sum(1)
+        p, free = self.tails.p, self.model.free.reshape(self.model.values.shape).sum(1)
         further = free[LOC] * (p - 1) + free[SCATTER] * (scatter_size(self.structure, p) - 1)
-        return self.index_map.n_params + int(further)
+        return self.model.n_params + int(further)
 
-    @property
-    def least_rows(self) -> int:
+    def least_rows(self, reg_covar: float) -> int:
         """Distinct rows needed: a number for each parameter, and enough to span every scatter."""
-        p, n_scatters = self.tails.p, len(set(self.index_map.groups[SCATTER]))
+        if reg_covar:
+            return 1
+        p, n_scatters = self.tails.p, len(set(self.model.groups[SCATTER]))
         spanning = n_scatters * (p + 2) if self.structure == "full" and p > 1 else 2
-        return max(spanning, -(-self.n_params // p), self.index_map.n_components)
+        return max(spanning, -(-self.n_params // p), self.model.n_components)
 
     @property
     def constraints(self) -> Constraints:
         """The shortest constraints that give this model: three letters and any further groups."""
-        shortest = self.index_map.constraints()
+        shortest = self.model.constraints()
         groupings = groupings_of(shortest)
         if scatter_size(self.structure, self.tails.p) == 0:
             groupings.pop("scatter", None)
@@ -54,6 +58,17 @@ class Model(NamedTuple):
 def scatter_size(structure: str, p: int) -> int:
     """Count the free entries of one scatter, whose determinant is 1."""
     return {"spherical": 1, "diagonal": p, "full": p * (p + 1) // 2}[structure] - 1
+
+
+def _checked_structure(structure: Any, p: int) -> str:
+    most = MOST_VARIABLES[one_of("structure", structure, STRUCTURES)]
+    if p > most:
+        remedy = ", or use structure='diagonal'" * (p <= MOST_VARIABLES["diagonal"])
+        raise ValueError(
+            f"a {structure} scatter takes at most {most:,} variables, got {p:,}: check that the "
+            f"rows are the observations{remedy}"
+        )
+    return structure
 
 
 def _with_scatter(constraints: Any, scatter: Any, structure: str, p: int) -> Constraints:
@@ -75,7 +90,7 @@ def one_model(
     p: int, n_components: int, constraints: Any, structure: str, scatter: Any, family: FamilyLike
 ) -> Model:
     """Resolve the model of `fit`."""
-    tails, structure = tails_of(family, p), one_of("structure", structure, STRUCTURES)
+    tails, structure = tails_of(family, p), _checked_structure(structure, p)
     merged = _with_scatter(constraints, scatter, structure, p)
     return Model(tails, structure, IndexMap.build(merged, n_components, tails.table))
 
@@ -97,7 +112,7 @@ def many_models(
 ) -> list[Model]:
     """List the distinct models of `select`."""
     enumerated = isinstance(constraints, str) and constraints.lower() == "all"
-    names = [one_of("structure", name, STRUCTURES) for name in several("structures", structures)]
+    names = [_checked_structure(name, p) for name in several("structures", structures)]
     models = []
     for structure in dict.fromkeys(names):
 

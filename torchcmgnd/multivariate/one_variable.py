@@ -4,7 +4,7 @@ The model is the same. But at ``nu <= 1`` the likelihood of one variable has a s
 observation, and only that search steps across them.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -12,16 +12,16 @@ import numpy as np
 from torch import Tensor
 
 from ..data.samples import Sample
+from ..fitting.kind import Call
 from ..model.candidates import Candidate
-from ..model.parameters import LOC, SCALE, WEIGHT, table_of
+from ..model.parameters import LEVELS, LOC, SCALE, WEIGHT, table_of
 from ..model.penalties import LogPrior
 from ..results.estimates import Estimates
-from ..running.options import Options
-from ..running.runtime import Runtime
-from ..static import engine
-from .estimates import EllipticalEstimates
+from ..running.chunks import rows_of
+from ..static.kind import Static
+from ..status import Status
+from .estimates import shapes_kept
 from .initial import Start
-from .models import Model
 from .tails import NU
 
 
@@ -30,33 +30,43 @@ def _prior_in_one_variable(log_prior: LogPrior, parameters: dict[str, Tensor]) -
     return log_prior({**parameters, "loc": loc, "scatter": loc.new_ones(*loc.shape, 1)})
 
 
-def _as_elliptical(found: Estimates) -> EllipticalEstimates:
+def _as_elliptical(found: Estimates) -> Estimates:
     weights, loc, scale, nu = (found.parameters[:, row] for row in (WEIGHT, LOC, SCALE, NU))
-    return EllipticalEstimates(
-        **{**vars(found), "parameters": np.stack([weights, np.log(scale), nu], 1)},
-        loc=loc[..., None],
-        scatter_tril=np.where(np.isnan(loc), np.nan, 1.0)[..., None, None],
-    )
+    arrays = {
+        LEVELS: np.stack([weights, np.log(scale), nu], 1),
+        "loc": loc[..., None],
+        "scatter_tril": np.where(np.isnan(loc), np.nan, 1.0)[..., None, None],
+    }
+    return Estimates(found.arrays | arrays, found.status, found.history)
 
 
-def estimate(
-    samples: Sequence[Sample],
-    models: Sequence[Model],
-    options: Options,
-    runtime: Runtime,
-    init: Mapping[str, Start] | None = None,
-) -> list[EllipticalEstimates]:
-    """Fit every model to every sample."""
+def fit_chunk(
+    call: Call, samples: list[Sample], init: Mapping[str, Start] | None
+) -> list[Estimates]:
+    """Fit every model to tables of one column."""
     series = [replace(sample, values=sample.values[:, 0], variables=()) for sample in samples]
-    candidates = [
-        Candidate(model.tails.base, model.index_map.carried_to(table_of(model.tails.base)))
-        for model in models
-    ]
-    if options.log_prior is not None:
-        options = replace(options, log_prior=partial(_prior_in_one_variable, options.log_prior))
     starts = {
-        name: np.stack([own.weights, own.loc[..., 0], np.exp(own.log_scale), own.nu], 1)
+        name: {LEVELS: np.stack([own.weights, own.loc[..., 0], np.exp(own.log_scale), own.nu], 1)}
         for name, own in (init or {}).items()
     }
-    results, _ = engine.estimate(series, candidates, options, runtime, starts or None)
-    return list(map(_as_elliptical, results))
+    static = as_static(call)
+    too_few = Static().too_few(series, static.models)
+    results = [Estimates.blank(len(series), shapes_kept(model)) for model in call.models]
+    if rows := np.flatnonzero(~too_few.all(0)).tolist():
+        parts = Static().estimate_chunk(
+            static, [series[i] for i in rows], rows_of(starts or None, rows)
+        )
+        for result, part in zip(results, parts, strict=True):
+            result.put(rows, _as_elliptical(part))
+    for result, short in zip(results, too_few, strict=True):
+        result.fail(short, Status.TOO_FEW_OBSERVATIONS)
+    return results
+
+
+def as_static(call: Call) -> Call:
+    """Return the call as the static kind takes it."""
+    models = [Candidate(m.family, m.model.carried_to(table_of(m.family))) for m in call.models]
+    options = call.options
+    if options.log_prior is not None:
+        options = replace(options, log_prior=partial(_prior_in_one_variable, options.log_prior))
+    return replace(call, models=models, options=options)

@@ -1,6 +1,6 @@
 """The result of `multivariate.fit`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,45 +8,43 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..checks import one_of
-from ..data.samples import Sample, pair_up
+from ..checks import non_negative, one_of
+from ..data.matching import pair_up
 from ..distributions import EllipticalMixture
 from ..model.constraints import Constraints
 from ..model.family import Family
 from ..model.parameters import ParameterTable
-from ..results.forecasts import levels_of
-from ..results.portfolio import weights_of
+from ..results import text
 from ..results.record import Record
 from ..results.result import Result
-from ..status import Status
 from ..torch_modes import to_numpy
-from . import reports
+from .kind import Multivariate
 from .models import STRUCTURES, Model
+from .portfolio import Portfolios
+from .settings import Scatters
 from .tables import as_rows, as_tables, n_missing, positions_of
 from .tails import tails_of
 
+_MAX_ROWS = 60  # of the estimates in a summary; the middle ones are left out beyond that
+_NOTE = "sd is a variable's standard deviation within a component. See also fit.scatter."
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MultivariateFit(Result, kind="multivariate"):
+class MultivariateFit(Portfolios, saved_as="multivariate"):
     """A mixture fitted to one table or to a batch; made by `fit`, `select` or `load`.
 
     The shapes below are those of one table, and a batch adds a first axis. Components are sorted by
     falling weight (in one variable, by rising location) as far as the constraints allow.
     ``fits[name]`` is one table's fit. A table that could not be fitted has NaN estimates, and its
     `status` says why.
-
-    Attributes
-    ----------
-    structure : {"spherical", "diagonal", "full"}
-        The form of the scatter matrices.
     """
 
-    structure: str
-
+    kind = Multivariate()
     CRITERIA = (*Result.CRITERIA, "icl")
 
     def _settings(self) -> dict[str, Any]:
-        return {"structure": self.structure, "n_variables": self.n_variables}
+        structure, reg_covar = self.record.structure
+        return {"structure": structure, "n_variables": self.n_variables, "reg_covar": reg_covar}
 
     @classmethod
     def _table(cls, family: Family, settings: dict[str, Any]) -> ParameterTable:
@@ -54,7 +52,20 @@ class MultivariateFit(Result, kind="multivariate"):
 
     @classmethod
     def _restore(cls, record: Record, settings: dict[str, Any]) -> "MultivariateFit":
-        return cls(record, one_of("structure", settings["structure"], STRUCTURES))
+        structure = one_of("structure", settings["structure"], STRUCTURES)
+        reg_covar = non_negative("reg_covar", settings.get("reg_covar", 0.0))
+        return cls(replace(record, structure=Scatters(structure, reg_covar)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        name = state.get("structure") or state["record"].structure
+        if isinstance(name, str):  # older pickles hold only that, and some beside the record
+            state = {"record": replace(state["record"], structure=Scatters(name))}
+        vars(self).update(state)
+
+    @property
+    def structure(self) -> str:
+        """The form of the scatter matrices: ``"spherical"``, ``"diagonal"`` or ``"full"``."""
+        return self.record.structure.structure
 
     @property
     def n_variables(self) -> int:
@@ -181,46 +192,6 @@ class MultivariateFit(Result, kind="multivariate"):
         probabilities = self.predict_proba(X)
         return torch.where(probabilities[..., 0].isnan(), -1, probabilities.argmax(-1))
 
-    def _risk(self, measure: str, alpha: Any, weights: Any) -> Tensor:
-        holdings = [_holdings(weights, sample) for sample in self.record.samples]
-        portfolio = self._mixture().project(self.record.tensor(holdings))
-        values = getattr(portfolio, measure)(self.record.tensor(alpha)[..., None])
-        return self._each(values.movedim(-1, 0))
-
-    def value_at_risk(self, alpha: Any, weights: Any) -> Tensor:
-        """Return the loss that a linear portfolio exceeds with probability ``alpha``.
-
-        Parameters
-        ----------
-        alpha : float or array_like of shape (A,)
-            Probability of the lower tail, such as 0.01.
-        weights : array_like of shape (p,), or a dict or Series by variable
-            The portfolio's return is ``weights @ x``. A variable that isn't named has weight zero.
-
-        Returns
-        -------
-        Tensor of shape (tables,) or (tables, A), less the first axis for a single table
-            Positive for a loss, in the data's units.
-        """
-        return self._risk("value_at_risk", alpha, weights)
-
-    def expected_shortfall(self, alpha: Any, weights: Any) -> Tensor:
-        """Return the mean loss beyond `value_at_risk`, with the same arguments and shapes."""
-        return self._risk("expected_shortfall", alpha, weights)
-
-    def portfolio_risk(self, weights: Any, alpha: Any = 0.01) -> pd.DataFrame:
-        """Return `value_at_risk` and `expected_shortfall` as a row for each table and ``alpha``."""
-        levels = levels_of(alpha)
-        measures = "value_at_risk", "expected_shortfall"
-        return pd.DataFrame(
-            {
-                "series": [name for name in self.names for _ in levels],
-                "alpha": np.tile(levels, len(self)),
-                **{name: to_numpy(self._risk(name, levels, weights)).ravel() for name in measures},
-                "status": [status.value for status in self.record.status for _ in levels],
-            }
-        )
-
     def _estimate_columns(self) -> dict[str, np.ndarray]:
         weights, log_scale, nu = to_numpy(self.record.arrays["parameters"]).transpose(1, 2, 0)
         rows = {"weight": weights, "scale": np.exp(log_scale), "nu": nu}
@@ -230,7 +201,10 @@ class MultivariateFit(Result, kind="multivariate"):
         missing = int(self.n_missing)
         left_out = f"; {missing} left out for a missing value" * (missing > 0)
         count = f"{float(self.n_obs):.10g} of {self.n_variables} variables"
-        return {"observations": count + left_out}
+        reg_covar = self.record.structure.reg_covar
+        return {"observations": count + left_out} | (
+            {"reg_covar": f"{reg_covar:g}"} if reg_covar else {}
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """Return one row for each table: the model, its criteria, status, weights and shapes."""
@@ -245,19 +219,19 @@ class MultivariateFit(Result, kind="multivariate"):
         """The model in a few words."""
         return f"{self.family}, K={self.n_components}, {self.structure}, {self.constraints}"
 
+    def _estimate_tables(self) -> list[pd.DataFrame]:
+        rows = {"weight": self.weights, "scale": self.scale, "nu": self.nu}
+        by_variable = {"loc": self.loc, "sd": self.distribution.components.variance.sqrt()}
+        labels = [*rows, *(f"{what} {name}" for what in by_variable for name in self.variables)]
+        figures = np.column_stack([to_numpy(t) for t in (*rows.values(), *by_variable.values())])
+        columns = {text.component_label(k): own for k, own in enumerate(figures)}
+        return [pd.DataFrame({"parameter": labels, **columns})]
+
     def summary(self) -> str:
         """Describe the fit: each component's estimates, or for a batch a line a table."""
-        return reports.summary(self)
-
-    def _repr_html_(self) -> str:
-        return reports.as_html(self)
-
-
-def _holdings(weights: Any, sample: Sample) -> np.ndarray:
-    """Return a portfolio's weight (p,) in each of a table's variables."""
-    if sample.problem in (Status.NOT_NUMERIC, Status.EMPTY):
-        return np.full(len(sample.variables), np.nan)
-    holdings = weights_of(weights, sample.variables)
-    if not holdings.any():
-        raise ValueError("the portfolio is empty: all its weights are zero")
-    return holdings
+        lines = self._overview().lines()
+        if self.record.single and not self.log_likelihood.isnan():
+            (estimates,) = self._estimate_tables()
+            table = text.table(estimates, keys=["parameter"], max_rows=_MAX_ROWS, merge=False)
+            lines += ["", table, "", text.wrapped(_NOTE)]
+        return text.Text("\n".join(lines))

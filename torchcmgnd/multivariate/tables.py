@@ -1,6 +1,5 @@
 """Whatever holds the user's tables of observations, as a list of checked samples."""
 
-import warnings
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -10,17 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..data.calendar import as_dates
+from ..data.containers import as_pandas, labels_of
+from ..data.doubts import warn_about_stray_repeats
+from ..data.matching import ABSENT, find, is_nameless
+from ..data.naming import first_few
 from ..data.returns import warn_about_prices
-from ..data.samples import (
-    Sample,
-    aligned_weights,
-    checked,
-    first_few,
-    numbers,
-    on_host,
-    weights_by_series,
-)
-from ..status import DataWarning, Status
+from ..data.samples import Sample, aligned_weights, checked, numbers, on_host, weights_by_series
+from ..status import Status
+from ..warning import warn
 
 _ROUNDING = 4 * np.finfo(float).eps  # a column that varies by less than this share is constant
 _NAMED = 8  # variables in a message
@@ -44,13 +40,17 @@ def _dimensions(item: Any) -> int:
 
 def as_rows(data: Any) -> Any:
     """Read a lone vector as a table of one row."""
-    if isinstance(data, pd.Series):
+    data = as_pandas(data)
+    if isinstance(data, pd.Series) and labels_of(data) is not None:
         return data.to_frame().T.infer_objects()
     return np.asarray(on_host(data))[None] if _dimensions(data) == 1 else data
 
 
 def split(data: Any) -> tuple[list[tuple[Hashable, Any]], bool]:
     """Return the named tables in ``data``, and whether it was a single one."""
+    data = as_pandas(data)
+    if isinstance(data, list | tuple) and _dimensions(as_pandas(next(iter(data), None))) == 2:
+        return list(enumerate(data)), False
     if isinstance(data, Mapping):
         if data and all(_dimensions(item) == 1 for item in data.values()):
             raise ValueError(
@@ -75,15 +75,14 @@ def columns_of(table: Any) -> tuple[dict[Hashable, np.ndarray | None], pd.Index 
         repeated = [name for name, count in Counter(table.columns).items() if count > 1]
         if repeated:
             raise ValueError(f"variables' names must differ, but {repeated[0]!r} is repeated")
-        return {name: numbers(column) for name, column in table.items()}, table.index
+        return {name: numbers(column) for name, column in table.items()}, labels_of(table)
     try:
         array = table if isinstance(table, np.ma.MaskedArray) else np.asarray(table)
     except ValueError:
         return {0: None}, None  # rows of different lengths
     if array.ndim not in (1, 2):
         return {0: None}, None
-    names = list(getattr(table, "columns", ())) or range(array.shape[-1] if array.ndim == 2 else 1)
-    return dict(zip(names, map(numbers, np.atleast_2d(array.T)), strict=True)), None
+    return dict(enumerate(map(numbers, np.atleast_2d(array.T)))), None
 
 
 def constant_variables(sample: Sample) -> list[Hashable]:
@@ -105,7 +104,7 @@ def _sample(name: Hashable, table: Any, given_weights: Any, single: bool) -> Sam
         problem = Status.NOT_NUMERIC if text else Status.EMPTY
         return Sample(name, np.empty((0, len(columns))), problem=problem, variables=variables)
     values = np.column_stack(list(columns.values()))  # type: ignore[arg-type]
-    sample = checked(name, values, aligned_weights(given_weights, index), index)
+    sample = checked(name, values, aligned_weights(given_weights, index, len(values)), index)
     sample = replace(sample, variables=variables)
     if sample.problem is None and constant_variables(sample):
         return replace(sample, problem=Status.CONSTANT)
@@ -118,6 +117,7 @@ def as_tables(data: Any, sample_weight: Any = None) -> tuple[list[Sample], bool]
     if not tables:
         raise ValueError("the data is empty: it holds no tables")
     # The rows of an array of weights belong to the tables, as the first axis of a 3-D array does.
+    sample_weight = as_pandas(sample_weight)
     axis = 0 if isinstance(sample_weight, pd.DataFrame) else 1
     weights = weights_by_series(sample_weight, [name for name, _ in tables], axis)
     samples = [_sample(*pair, own, single) for pair, own in zip(tables, weights, strict=True)]
@@ -144,32 +144,27 @@ def most_gaps(sample: Sample) -> str:
     return f"variable {sample.variables[gaps.argmax()]!r} alone lacks {gaps.max()}"
 
 
-def warn_about_tables(samples: Sequence[Sample], stacklevel: int) -> None:
+def warn_about_tables(samples: Sequence[Sample]) -> None:
     """Warn of dated prices, and where most rows are left out, as when a stock was listed late."""
     dated = [s for s in samples[:1] if not s.problem and as_dates(s.index) is not None]
     columns = [Sample(*pair) for s in dated for pair in zip(s.variables, s.values.T, strict=True)]
-    warn_about_prices(columns, stacklevel + 1)
+    warn_about_prices(columns)
+    warn_about_stray_repeats(samples)
     thinned = [s for s in samples if not s.problem and n_missing(s) > _MOST_MISSING * len(s.values)]
     if thinned:
         first = thinned[0]
         others = f" So it is in {len(thinned) - 1} more data sets." * (len(thinned) > 1)
-        warnings.warn(
+        warn(
             f"{n_missing(first)} of the {len(first.values)} rows of {describe(first.name)} lack a "
-            f"value and are left out; {most_gaps(first)}.{others}",
-            DataWarning,
-            stacklevel=stacklevel + 1,
+            f"value and are left out; {most_gaps(first)}.{others}"
         )
 
 
 def positions_of(wanted: Sequence[Hashable], given: Sequence[Hashable], what: str) -> list[int]:
     """Find each variable among ``given``: by name, or by position where a side has no names."""
-    unnamed = [list(names) == list(range(len(names))) for names in (wanted, given)]
-    if any(unnamed) and len(wanted) != len(given):
+    if len(wanted) != len(given) and (is_nameless(wanted) or is_nameless(given)):
         raise ValueError(f"{what} must have {len(wanted)} variables, got {len(given)}")
-    position = {name: i for i, name in enumerate(given)}
-    missing = [name for name in wanted if name not in position]
-    if not missing:
-        return [position[name] for name in wanted]
-    if any(unnamed):
-        return list(range(len(wanted)))
-    raise ValueError(f"{what} lacks {named(missing)}")
+    found = find(wanted, given)
+    if missing := [name for name, i in zip(wanted, found, strict=True) if i == ABSENT]:
+        raise ValueError(f"{what} lacks {named(missing)}")
+    return found

@@ -5,6 +5,17 @@ by ordinals: the 1st component is at position 0.
 """
 
 from .pairs import pairs
-from .series import breaches, criteria, density, paths, qq, responsibilities
+from .regimes import regimes
+from .series import breaches, criteria, density, paths, qq, responsibilities, volatility
 
-__all__ = ["breaches", "criteria", "density", "pairs", "paths", "qq", "responsibilities"]
+__all__ = [
+    "breaches",
+    "criteria",
+    "density",
+    "pairs",
+    "paths",
+    "qq",
+    "regimes",
+    "responsibilities",
+    "volatility",
+]

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..data.samples import Sample
 from ..distributions import Mixture
-from ..results.result import Result
+from ..results.mixed import Mixed, timeline_of
 from ..torch_modes import to_numpy
+from .titles import model_in_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,6 +48,9 @@ def _points(ax: "Axes") -> tuple[float, float]:
 def _legend_above_the_data(ax: "Axes", labels: list[str]) -> None:
     """Put the legend along the top, in a strip that is added to the vertical axis."""
     width, height = _points(ax)
+    # A layout engine will take the title's further lines out of the axes.
+    title = _ROW * ax.title.get_fontproperties().get_size_in_points() * ax.get_title().count("\n")
+    height = max(height - title, 1)
     size = _LEGEND_SIZE * ax.xaxis.label.get_fontproperties().get_size_in_points()
     entries = [size * (_LETTER * len(label) + _KEY) for label in labels]
     most = len(labels) if sum(entries) <= width else max(1, int(width / max(entries)))
@@ -74,12 +78,14 @@ def finish(ax: "Axes", title: str) -> "Axes":
     locator = ax.xaxis.get_major_locator()
     if isinstance(locator, dates.AutoDateLocator):  # whole dates would overlap
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=locator.tz))
+    width, _ = _points(ax)
+    letters = width / (_LETTER * ax.title.get_fontproperties().get_size_in_points())
+    lines = title.splitlines() if len(title) > letters else [title]
+    wrapper = textwrap.TextWrapper(max(int(letters), 1), break_long_words=False)
+    ax.set_title("\n".join(map(wrapper.fill, lines)))
     _, labels = ax.get_legend_handles_labels()
     if labels:
         _legend_above_the_data(ax, labels)
-    width, _ = _points(ax)
-    letters = width / (_LETTER * ax.title.get_fontproperties().get_size_in_points())
-    ax.set_title(textwrap.fill(title, max(int(letters), 1), break_long_words=False))
     return ax
 
 
@@ -106,13 +112,26 @@ def titled(name: Any, text: str) -> str:
     return (text if name is None else f"{name}: {text}").replace("$", r"\$")
 
 
-def one_fit(fit: Any, kind: type[Result]) -> tuple[Any, Sample, str]:
-    if not isinstance(fit, kind):
-        raise TypeError(f"this plot takes a {kind.__name__}, got {type(fit).__name__}")
+def is_still(fit: Any) -> bool:
+    return isinstance(fit, Mixed) and timeline_of(fit).process.is_still
+
+
+def moves(fit: Any) -> bool:
+    return isinstance(fit, Mixed) and not is_still(fit)
+
+
+def one_fit(fit: Any, suitable: bool, wanted: str) -> tuple[Any, Sample, str]:
+    """Return the one series of a fit that is ``suitable``, with its sample and a title."""
+    if not suitable:
+        raise TypeError(f"this plot takes {wanted}, got {type(fit).__name__}")
     if len(fit) != 1:
         raise ValueError("a plot shows one series: pick it with fits[name]")
     one = next(iter(fit))
     if one.log_likelihood.isnan():
         raise ValueError(f"there is no fit to plot: {one.status.advice}")
     warning = "" if one.converged else f" ({one.status})"
-    return one, one.record.samples[0], titled(one.names[0], one.title + warning)
+    return (
+        one,
+        one.record.samples[0],
+        titled(one.names[0], model_in_words(one, moves(one)) + warning),
+    )

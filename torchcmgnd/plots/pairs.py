@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
+from ..distributions.matrices import is_diagonal
 from ..multivariate import MultivariateFit
 from ..results.text import component_label
 from ..torch_modes import to_numpy
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _MAX_VARIABLES = 6  # shown by default; more panels would be too small to read
 _MAX_DOTS = 3000
 _DRAWS = 20_000  # from which a contour's size is estimated, to about 1% at the level 0.95
+_NUMBERS_AT_ONCE = 2**22  # of those draws, each of which has all the variables
 _OUT_OF_VIEW = 0.001  # share of the rows on each side, so that an outlier doesn't squash the rest
 _PANEL, _SMALLEST_FIGURE = 1.8, 5.5  # inches
 _FEWEST_BINS, _MOST_BINS = 10, 50
@@ -28,12 +30,21 @@ def _reaches(fit: MultivariateFit, levels: np.ndarray) -> np.ndarray:
 
     They are the same for every pair, under that pair's part of the scatter.
     """
-    parts = fit.distribution.components
+    parts, generator = fit.distribution.components, torch.Generator(fit.loc.device).manual_seed(0)
     plain = type(parts)(
         torch.zeros_like(parts.loc), nu=parts.nu, log_scale=parts.log_scale, validate_args=False
     )
-    draws = plain.sample((_DRAWS,), torch.Generator(parts.loc.device).manual_seed(0))
-    return np.quantile(np.linalg.norm(to_numpy(draws[..., :2]), axis=-1), levels, axis=0)
+    pieces = -(-_DRAWS * parts.loc.numel() // _NUMBERS_AT_ONCE)
+    draws = (plain.sample((-(-_DRAWS // pieces),), generator) for _ in range(min(pieces, _DRAWS)))
+    lengths = [to_numpy(piece[..., :2].norm(dim=-1)) for piece in draws]
+    return np.quantile(np.concatenate(lengths), levels, axis=0)
+
+
+def _scatters(fit: MultivariateFit, columns: list[int]) -> np.ndarray:
+    """Return the part (K, columns, columns) of each scatter."""
+    rows = to_numpy(fit.distribution.components.factor[:, columns])
+    products = rows @ rows.swapaxes(1, 2)
+    return products * np.equal.outer(columns, columns) if is_diagonal(rows) else products
 
 
 def _draw_margin(ax: "Axes", fit: MultivariateFit, column: int, low: float, high: float) -> None:
@@ -42,7 +53,7 @@ def _draw_margin(ax: "Axes", fit: MultivariateFit, column: int, low: float, high
     bins = int(np.clip(np.sqrt(len(x)), _FEWEST_BINS, _MOST_BINS))
     heights, edges = histogram(x[:, column], w, bins, low, high)
     grid = np.linspace(low, high, 201)
-    margin = fit.distribution.project(np.eye(fit.n_variables)[column])
+    margin = fit.distribution.project(np.eye(1, fit.n_variables, column)[0])
     parts = weighted_densities(margin, grid)
     top = 1.1 * highest_shown(heights, parts)
     style: dict[str, Any] = {"transform": ax.get_xaxis_transform()}
@@ -96,7 +107,7 @@ def pairs(
     ndarray of Axes, of shape (variables, variables)
         Those above the diagonal are hidden.
     """
-    fit, sample, title = one_fit(fit, MultivariateFit)
+    fit, sample, title = one_fit(fit, hasattr(fit, "variables"), "a MultivariateFit")
     columns, shares = _columns(fit, variables), np.atleast_1d(np.asarray(levels, float))
     if not ((shares > 0) & (shares < 1)).all():
         raise ValueError(f"levels are probabilities between 0 and 1, got {levels!r}")
@@ -114,7 +125,7 @@ def pairs(
     dots = x[:: -(-len(x) // _MAX_DOTS)]
     colours = [f"C{k}" for k in to_numpy(fit.predict(dots)).clip(0)]
     area, opacity = (8, 0.6) if len(dots) < _CROWDED else (3, 0.3)
-    loc, scatter, reaches = to_numpy(fit.loc), to_numpy(fit.scatter), _reaches(fit, shares)
+    loc, scatter, reaches = to_numpy(fit.loc), _scatters(fit, columns), _reaches(fit, shares)
     for (i, j), ax in np.ndenumerate(axes):
         across, up = pair = [columns[j], columns[i]]
         if j > i:
@@ -125,7 +136,7 @@ def pairs(
             ax.set_yticks([])
         else:
             ax.scatter(*dots[:, pair].T, s=area, c=colours, alpha=opacity, linewidths=0)
-            _draw_contours(ax, loc[:, pair], scatter[:, pair][:, :, pair], reaches)
+            _draw_contours(ax, loc[:, pair], scatter[:, [j, i]][:, :, [j, i]], reaches)
         ax.set(xlim=limits[across], ylim=limits[up])
         ax.tick_params(labelbottom=i == n - 1, labelleft=j == 0, labelsize="small")
         ax.set_xlabel(titled(None, str(fit.variables[across])) if i == n - 1 else "")

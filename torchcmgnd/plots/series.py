@@ -6,15 +6,26 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from ..checks import tail_probability, whole
 from ..data.samples import Sample
-from ..dynamics import DynamicFit
+from ..fitting.univariate_fit import UnivariateFit
 from ..inference.transforms import transforms_of
 from ..results.selection import Selection
 from ..results.text import component_label, components_label, path_label
-from ..risk.pairing import paired
+from ..risk.pairing import forecasts_of
 from ..static.result import Fit
 from ..torch_modes import to_numpy
-from .canvas import axes, finish, highest_shown, histogram, one_fit, titled, weighted_densities
+from .canvas import (
+    axes,
+    finish,
+    highest_shown,
+    histogram,
+    is_still,
+    moves,
+    one_fit,
+    titled,
+    weighted_densities,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,8 +35,13 @@ _INCHES_PER_BAR = 0.25
 _WIDE = 8  # inches, for a plot over time
 _OUT_OF_VIEW = 0.002  # share of the observations on each side of a density
 _CURVE_POINTS = 800
-_LOG_SCALE_FROM = 100  # a larger gap in a criterion would hide those among the best models
+_WIDEST_GAP = 100  # in a criterion; a longer bar would hide the gaps among the best models
+_DECISIVE_GAP = 10  # the axis reaches at least this far, so that a near tie looks like one
+_QQ_BAND = (0.025, 0.975)
 _QQ_TAIL, _QQ_CENTRE = 500, 2000  # points drawn: all of each tail, and a thinned centre
+# A rough path would hide a smooth one.
+_IN_FRONT: dict[str, Any] = {"linewidth": 1.3, "zorder": 3}
+_BEHIND: dict[str, Any] = {"linewidth": 0.7, "alpha": 0.6}
 
 
 def _days(sample: Sample) -> pd.Index:
@@ -45,15 +61,15 @@ def density(fit: Fit, ax: "Axes | None" = None, *, log: bool = False, bins: int 
         each side is left out of view.
     bins : int, default 100
     """
-    fit, sample, title = one_fit(fit, Fit)
+    fit, sample, title = one_fit(fit, is_still(fit), "a Fit")
     ax, (x, w), mixture = axes(ax), sample.observed(), fit.distribution
     low, high = np.quantile(x, [0, 1] if log else [_OUT_OF_VIEW, 1 - _OUT_OF_VIEW])
-    heights, edges = histogram(x, w, bins, low, high)
+    heights, edges = histogram(x, w, whole("bins", bins), low, high)
     ax.stairs(heights, edges, fill=True, color="0.82", label="data")
     grid = np.union1d(np.linspace(low, high, _CURVE_POINTS), to_numpy(fit.loc).clip(low, high))
     parts = weighted_densities(mixture, grid)
-    whole = "mixture" if fit.n_components > 1 else "fit"
-    ax.plot(grid, parts.sum(1), color="black", linewidth=1.5, label=whole)
+    name = "mixture" if fit.n_components > 1 else "fit"
+    ax.plot(grid, parts.sum(1), color="black", linewidth=1.5, label=name)
     for k, part in enumerate(parts.T if fit.n_components > 1 else ()):
         ax.plot(grid, part, "--", color=f"C{k}", linewidth=1.2, label=component_label(k))
     if log:
@@ -64,14 +80,23 @@ def density(fit: Fit, ax: "Axes | None" = None, *, log: bool = False, bins: int 
     return finish(ax, title)
 
 
-def qq(fit: Fit | DynamicFit, ax: "Axes | None" = None) -> "Axes":
+def _level_of_rank(levels: np.ndarray, n: float, probability: float) -> np.ndarray:
+    """A quantile of the cdf at each ordered observation, which has a beta distribution."""
+    rank = n * levels + 0.5
+    return scipy.special.betaincinv(rank, n + 1 - rank, probability)
+
+
+def qq(fit: UnivariateFit, ax: "Axes | None" = None) -> "Axes":
     """Draw the observations against the fitted quantiles; a good fit lies on the line.
+
+    If the model is right, each point lies within the band 95% of the time. The band makes no
+    allowance for estimation, and neighbouring points leave it together.
 
     A dynamic fit has another distribution on each day. Its observations are shown as normal
     scores: the standard normal quantile at each day's probability transform.
     """
-    fit, sample, title = one_fit(fit, DynamicFit if isinstance(fit, DynamicFit) else Fit)
-    if isinstance(fit, DynamicFit):
+    fit, sample, title = one_fit(fit, is_still(fit) or moves(fit), "a Fit or a DynamicFit")
+    if moves(fit):
         (transforms,) = transforms_of(fit, [0])
         x, w, quantile = transforms.normal_scores, transforms.weights, scipy.special.ndtri
         labels = {"xlabel": "normal quantile", "ylabel": "normal score of the observation"}
@@ -81,14 +106,32 @@ def qq(fit: Fit | DynamicFit, ax: "Axes | None" = None) -> "Axes":
     ax, order, rank = axes(ax), x.argsort(), np.arange(len(x))
     levels = (w[order].cumsum() - w[order] / 2) / w.sum()
     shown = (np.minimum(rank, rank[::-1]) < _QQ_TAIL) | (rank % (len(x) // _QQ_CENTRE + 1) == 0)
-    ax.plot(quantile(levels[shown]), x[order][shown], ".", markersize=4)
+    fitted = quantile(levels[shown])
+    ax.plot(fitted, x[order][shown], ".", markersize=4)
     ax.axline((np.median(x),) * 2, slope=1, color="black", linewidth=0.8)
-    ax.set(**labels)
+    ax.set(ylim=ax.get_ylim(), **labels)  # in a heavy tail the band is far wider than the data
+    lower, upper = (quantile(_level_of_rank(levels[shown], w.sum(), p)) for p in _QQ_BAND)
+    ax.fill_between(fitted, lower, upper, color="0.87", linewidth=0, label="95% pointwise band")
     return finish(ax, title)
+
+
+def _draw_gaps(ax: "Axes", gaps: np.ndarray, labels: list[str]) -> None:
+    near = abs(gaps) <= _WIDEST_GAP  # an unsound fit ranks last, and its gap may be negative
+    colours = ["C0" if shown else "0.85" for shown in near]
+    bars = ax.barh(range(len(gaps)), gaps, tick_label=labels, color=colours)
+    ax.bar_label(bars, np.where(near, [f"{gap:.1f}" for gap in gaps], ""), padding=3)
+    least, most = gaps[near].min(), max(gaps[near].max(), _DECISIVE_GAP)
+    room = 0.15 * (most - least)
+    ax.set_xlim(least - room * (gaps.min() < 0), most + room)
+    for row in np.flatnonzero(~near).tolist():
+        words = f"{gaps[row]:,.0f}, off the scale "
+        ax.text(1, row, words, ha="right", va="center", transform=ax.get_yaxis_transform())
 
 
 def criteria(selection: Selection, series: Any = None, ax: "Axes | None" = None) -> "Axes":
     """Draw how far each of the best 25 models lies behind the chosen one.
+
+    The axis is linear. A bar of more than 100 is pale, and runs off it.
 
     Parameters
     ----------
@@ -115,10 +158,7 @@ def criteria(selection: Selection, series: Any = None, ax: "Axes | None" = None)
         for row in table.itertuples()
     ]
     gaps = table[selection.criterion] - table[selection.criterion].iloc[0]
-    ax.bar_label(ax.barh(range(len(gaps)), gaps, tick_label=labels), fmt="%.1f", padding=3)
-    if gaps.abs().max() > _LOG_SCALE_FROM:
-        ax.set_xscale("symlog", linthresh=10)
-    ax.margins(x=0.15)
+    _draw_gaps(ax, gaps.to_numpy(), labels)
     ax.invert_yaxis()
     name = selection.criterion.upper()
     ax.set_xlabel(f"{name} above the chosen model")
@@ -136,7 +176,7 @@ def responsibilities(fit: Fit, ax: "Axes | None" = None, *, component: int | Non
         Colour by this one's probability alone, with a colour bar; a position from 0,
         so that ``component=1`` is the 2nd.
     """
-    fit, sample, title = one_fit(fit, Fit)
+    fit, sample, title = one_fit(fit, is_still(fit), "a Fit")
     positions = range(fit.n_components)
     if component is not None and component not in range(-len(positions), len(positions)):
         raise ValueError(f"component is a position from 0 to {positions[-1]}, got {component!r}")
@@ -159,7 +199,12 @@ def responsibilities(fit: Fit, ax: "Axes | None" = None, *, component: int | Non
 
 
 def breaches(
-    returns: Any, value_at_risk: Any, ax: "Axes | None" = None, *, alpha: float | None = None
+    returns: Any,
+    value_at_risk: Any,
+    ax: "Axes | None" = None,
+    *,
+    alpha: float | None = None,
+    expected_shortfall: Any = None,
 ) -> "Axes":
     """Draw one series of returns with its value at risk, and mark the breaches.
 
@@ -170,28 +215,49 @@ def breaches(
     alpha : float, optional
         The level of the value at risk, from which the title gives the expected count. By default
         it is ``value_at_risk.attrs["alpha"]``, where a pandas table has that.
+    expected_shortfall : optional
+        As for `risk.backtest`. It gets a line of its own, about which the breaches should lie.
     """
     alpha = getattr(value_at_risk, "attrs", {}).get("alpha") if alpha is None else alpha
-    if alpha is not None and not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, got {alpha!r}")
-    pairs = paired(returns, value_at_risk)
+    alpha = None if alpha is None else tail_probability(alpha)
+    pairs = forecasts_of(returns, value_at_risk, expected_shortfall, 0, alpha)
     if len(pairs) != 1:
         raise ValueError("a plot shows one series: pick its column from both tables")
-    (sample, var), ax = pairs[0], axes(ax, _WIDE)
+    (sample, var, shortfall), ax = pairs[0], axes(ax, _WIDE)
     both = ~np.isnan(sample.values + var)
     days, x, var = _days(sample)[both], sample.values[both], var[both]
     ax.plot(days, x, color="0.7", linewidth=0.5, label="return")
     level = "" if alpha is None else f"{100 * alpha:g}% "
     ax.plot(days, -var, color="C0", linewidth=1, label=f"minus the {level}value at risk")
-    ax.plot(days[x < -var], x[x < -var], "v", color="C3", markersize=4, label="breach")
+    ax.plot(days[x < -var], x[x < -var], "v", color="C3", markersize=4, label="breach", zorder=3)
+    if shortfall is not None:
+        ax.plot(days, -shortfall[both], color="C1", linewidth=0.8, label="minus the shortfall")
     ax.set_ylabel("return")
-    count = f"{(x < -var).sum()} breaches in {len(x)} days"
+    n_breaches = (x < -var).sum()
+    count = f"{n_breaches} {'breach' if n_breaches == 1 else 'breaches'} in {len(x)} days"
     if alpha is not None:
         count += f", {alpha * len(x):.1f} expected at {100 * alpha:g}%"
     return finish(ax, titled(sample.name, count))
 
 
-def _distinct_paths(fit: DynamicFit, label: str) -> dict[str, pd.Series]:
+def volatility(fit: UnivariateFit, ax: "Axes | None" = None) -> "Axes":
+    """Draw each day's forecast standard deviation over the size of that day's return.
+
+    Each forecast is made from earlier days only. That of a static fit is a level line.
+    """
+    fit, sample, title = one_fit(fit, is_still(fit) or moves(fit), "a fit of one variable")
+    forecast = fit.filtered.volatility.to_numpy()
+    if not np.isfinite(forecast).any():
+        raise ValueError("this fit has no finite variance: plot its value at risk with breaches")
+    ax, days = axes(ax, _WIDE), _days(sample)
+    ax.fill_between(days, abs(sample.values), color="0.75", linewidth=0.4, label="absolute return")
+    ax.plot(days, forecast, color="C0", linewidth=1.3, label="forecast volatility")
+    ax.set_ylabel("standard deviation")
+    ax.set_ylim(bottom=0)
+    return finish(ax, title)
+
+
+def _distinct_paths(fit: UnivariateFit, label: str) -> dict[str, pd.Series]:
     """Each component's path of one parameter, by the legend's words. Equal paths are one."""
     table, k = fit.paths, fit.n_components
     columns = [table[f"{label}{position + 1}"] for position in range(k)]
@@ -206,7 +272,12 @@ def _distinct_paths(fit: DynamicFit, label: str) -> dict[str, pd.Series]:
     return {words(group): columns[first] for first, group in members.items()}
 
 
-def paths(fit: DynamicFit, ax: "Axes | None" = None, *, parameter: str | None = None) -> "Axes":
+def _roughness(path: pd.Series) -> float:
+    """The mean step in units of the path's spread. A level path has none, and goes behind."""
+    return path.diff().abs().mean() / path.std() if path.std() > 0 else np.inf
+
+
+def paths(fit: UnivariateFit, ax: "Axes | None" = None, *, parameter: str | None = None) -> "Axes":
     """Draw a dynamic fit's returns inside two forecast standard deviations, or a parameter's path.
 
     Parameters
@@ -218,7 +289,7 @@ def paths(fit: DynamicFit, ax: "Axes | None" = None, *, parameter: str | None = 
         path get one line. ``"states"`` draws each moving path's distance from its long-run level,
         which shows a scale's slow and fast paths apart.
     """
-    fit, sample, title = one_fit(fit, DynamicFit)
+    fit, sample, title = one_fit(fit, moves(fit), "a DynamicFit")
     rows = fit.record.model.table.reported.values()
     labels = {name: row.label for row in rows for name in (row.name, row.label)}
     if parameter not in (None, "states", *labels):
@@ -238,7 +309,9 @@ def paths(fit: DynamicFit, ax: "Axes | None" = None, *, parameter: str | None = 
     else:
         lines = {path_label(name): state for name, state in fit.filtered.states.items()}
         meaning = "distance from the long-run level"
+    smoothest = min(lines, key=lambda words: _roughness(lines[words]))
     for words, line in lines.items():
-        ax.plot(days, line.to_numpy(), linewidth=1, label=words)
+        style = _IN_FRONT if words == smoothest else _BEHIND
+        ax.plot(days, line.to_numpy(), label=words, **style)
     ax.set_ylabel(meaning)
     return finish(ax, title)

@@ -1,7 +1,8 @@
 """`load`."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from ..checks import one_of
@@ -9,8 +10,28 @@ from ..model.families import BUILT_IN, FamilyLike, resolve_families
 from ..model.penalties import LogPrior
 from ..running.runtime import require_device
 from ..storage import files
+from . import validation
 from .saving import MissingCodeError, restore
 from .selection import Selection
+
+
+@contextmanager
+def _as_damage(path: str) -> Iterator[None]:
+    """Blame the file for an error. Content of the wrong form can raise one of almost any type."""
+    try:
+        yield
+    except (OSError, Warning):
+        raise
+    except MissingCodeError as error:
+        raise ValueError(f"cannot open {path}: {error}") from None
+    except validation.InconsistentError as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+    except MemoryError:
+        raise ValueError(f"{path} is damaged, or does not fit in memory") from None
+    except Exception as error:
+        if isinstance(error, ValueError) and str(error).startswith(f"{path} "):
+            raise  # it says already what is wrong with the file
+        raise ValueError(f"{path} is damaged: {error!r}") from error
 
 
 def load(
@@ -39,19 +60,15 @@ def load(
     Raises
     ------
     ValueError
-        If the file is truncated, damaged, foreign or from a newer version.
+        If the file is truncated, damaged, foreign or from a newer version, or if its content makes
+        no sense, as with a negative weight.
     """
-    content, device = files.read(path), require_device(device)
-    own = resolve_families(families) if families else []
+    device, own = require_device(device), resolve_families(families) if families else []
     known = {**BUILT_IN, **{family.name: family for family in own}}
-    try:
-        results = restore(content, known, log_prior, device)
-        if content["criterion"] is None:
+    with _as_damage(os.fspath(path)):
+        content = files.read(path)
+        results, criterion = restore(content, known, log_prior, device), content["criterion"]
+        validation.check(results, ranked=criterion is not None)
+        if criterion is None:
             return results[0]
-        return Selection(
-            tuple(results), one_of("criterion", content["criterion"], results[0].CRITERIA)
-        )
-    except MissingCodeError as error:
-        raise ValueError(f"cannot open {path}: {error}") from None
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
-        raise ValueError(f"{path} is damaged: {error!r}") from error
+        return Selection(tuple(results), one_of("criterion", criterion, results[0].CRITERIA))

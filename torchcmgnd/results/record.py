@@ -1,6 +1,6 @@
 """The facts of a fit, through which the rest of the package reads any kind of result."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,16 +9,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..checks import doubt_level
+from ..data.halts import in_halts, observations
 from ..data.samples import Sample
+from ..data.terms import Inputs
 from ..data.ties import Ties
 from ..model.candidates import Candidate
 from ..model.family import Family
 from ..model.index_map import IndexMap
+from ..model.parameters import LEVELS, Values
 from ..model.penalties import Penalties
 from ..running.options import Options
 from ..running.runtime import Runtime
 from ..status import Status
-from ..torch_modes import uploaded, widest_dtype
+from ..torch_modes import to_numpy, uploaded, widest_dtype
+from .estimates import Estimates
+
+_NO_INPUTS = Inputs()
+
+
+def _n_obs(sample: Sample, without_halts: bool) -> float:
+    if not without_halts or sample.problem is not None:
+        return sample.n_obs
+    halted = in_halts(observations(sample))
+    return replace(sample, values=np.where(halted, np.nan, sample.values)).n_obs
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +45,18 @@ class Record:
         Whether the input was one series, whose figures then have no series axis.
     arrays : dict of Tensor
         With the series on their first axis: at least ``parameters`` (series, R, K),
-        ``log_likelihood``, ``n_obs`` and ``n_iter``.
+        ``log_likelihood``, ``n_obs`` and ``n_iter``, and each coefficient of the model's table.
+        There may also be the next day's ``state``, the ``covariate_means``, ``in_pool``;
+        ``n_fitted``, the days that came before any update; and ``halts_from``, the day before
+        which a run of zeros that has ended is no halt. Any other array is carried along.
+    structure : Any
+        What the kind needs beside the candidate to describe its model.
+    inputs : Inputs
+        The covariates and regressors on each series' days.
+    pool_size : int
+        The number of series whose objectives were summed; zero without a pool.
+    panel : Record or None
+        The pooled fit that this one series was picked from.
     """
 
     candidate: Candidate
@@ -41,6 +66,10 @@ class Record:
     ties: tuple[Ties, ...]
     status: tuple[Status, ...]
     arrays: dict[str, Tensor]
+    structure: Any = None
+    inputs: Inputs = _NO_INPUTS
+    pool_size: int = 0
+    panel: "Record | None" = None
 
     @classmethod
     def of(
@@ -50,20 +79,19 @@ class Record:
         runtime: Runtime,
         single: bool,
         samples: Sequence[Sample],
-        ties: Iterable[Ties],
-        status: Iterable[Status],
-        arrays: Mapping[str, np.ndarray],
+        found: Estimates,
     ) -> "Record":
         """Move the arrays to the results' device, and add the number of observations."""
-        counts = [
-            s.present.sum() if s.weights is None else s.weights[s.present].sum() for s in samples
-        ]
-        arrays = {**arrays, "n_obs": np.array(counts)}
+        moves = bool(candidate.model.table.coefficients) and not samples[0].variables
+        counts = [_n_obs(sample, without_halts=moves) for sample in samples]
+        arrays = {**found.kept(options.history), "n_obs": np.array(counts)}
         floats = {name: array for name, array in arrays.items() if array.dtype.kind == "f"}
         moved = uploaded(list(floats.values()), runtime.dtype, runtime.home)
         arrays_there = arrays | dict(zip(floats, moved, strict=True))
         tensors = {n: torch.as_tensor(a, device=runtime.home) for n, a in arrays_there.items()}
-        return cls(candidate, options, single, tuple(samples), tuple(ties), tuple(status), tensors)
+        by_series = tuple(samples), tuple(found.ties), tuple(found.status)
+        others = found.structure, found.inputs, found.pool_size
+        return cls(candidate, options, single, *by_series, tensors, *others)
 
     @property
     def family(self) -> Family:
@@ -76,6 +104,42 @@ class Record:
     @property
     def penalties(self) -> Penalties:
         return self.options.penalties(self.model.n_components)
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [sample.name for sample in self.samples]
+
+    @property
+    def of_tables(self) -> bool:
+        """Whether each sample is a table of several variables."""
+        return bool(self.samples[0].variables)
+
+    @property
+    def values(self) -> Values:
+        """The parameters and the coefficients."""
+        names = LEVELS, *(coefficient.name for coefficient in self.model.table.coefficients)
+        return {name: self.arrays[name] for name in names}
+
+    @property
+    def host_values(self) -> Values:
+        return {name: to_numpy(tensor) for name, tensor in self.values.items()}
+
+    @cached_property
+    def n_fitted(self) -> list[int]:
+        """How many of each series' days came before any update."""
+        if "n_fitted" in self.arrays:
+            return self.arrays["n_fitted"].tolist()
+        return [sample.n_days_to_last for sample in self.samples]
+
+    @cached_property
+    def fitted_samples(self) -> Sequence[Sample]:
+        """The series, blank on any days that an update added."""
+        if "n_fitted" not in self.arrays:
+            return self.samples
+        return [
+            replace(one, values=np.where(np.arange(len(one.values)) < n, one.values, np.nan))
+            for one, n in zip(self.samples, self.n_fitted, strict=True)
+        ]
 
     @cached_property
     def rows(self) -> dict[Hashable, int]:
@@ -93,6 +157,12 @@ class Record:
         values = values if isinstance(values, Tensor) else np.array(values, order="C")
         return torch.as_tensor(values, dtype=dtype or like.dtype, device=like.device)
 
+    def tail_levels(self, alpha: Any) -> Tensor:
+        """Put tail probabilities beside the estimates, with a last axis for the series."""
+        levels = self.tensor(alpha)
+        doubt_level(max(levels.detach().flatten().tolist(), default=0.0))
+        return levels[..., None]
+
     def runtime(self, device: Any = None, **options: Any) -> Runtime:
         """Say where further work on this fit runs: by default where its estimates are."""
         like = self.arrays["parameters"]
@@ -100,9 +170,14 @@ class Record:
         narrow = like.dtype == torch.float32
         return replace(runtime, dtype=like.dtype if narrow else widest_dtype(runtime.device))
 
+    def without_state(self) -> "Record":
+        """Drop the stored state, so that it is found again from the history."""
+        return replace(self, arrays={n: a for n, a in self.arrays.items() if n != "state"})
+
     def pick(self, row: int) -> "Record":
         """Return the record of one series."""
-        return replace(self.take([row]), single=True)
+        panel = self if self.pool_size and len(self.samples) > 1 else self.panel
+        return replace(self.take([row]), single=True, panel=panel)
 
     def take(self, rows: list[int]) -> "Record":
         """Return the record of the series at these positions, as a batch."""
@@ -113,4 +188,5 @@ class Record:
             ties=tuple(self.ties[row] for row in rows),
             status=tuple(self.status[row] for row in rows),
             arrays={name: array[rows] for name, array in self.arrays.items()},
+            inputs=self.inputs.take(rows),
         )

@@ -11,12 +11,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ..data.ties import discard_notes, discarded_shares
 from ..model.constraints import Constraints
-from ..status import AT_OPTIMUM
+from ..status import explained
 from ..torch_modes import to_numpy
 from . import saving
 from .record import Record
-from .reports import result_html, tally
+from .reports import Overview, advice, tally
+from .soundness import is_sound
+from .text import component_label
 
 _Self = TypeVar("_Self", bound="Result")
 
@@ -30,6 +33,7 @@ class Result(saving.Storable):
 
     record: Record
 
+    kind: ClassVar[Any]  # the `Kind` that estimates it, which this room never looks into
     CRITERIA: ClassVar[tuple[str, ...]] = ("bic", "aic", "hqic", "edc")
 
     def _each(self, values: Any) -> Any:
@@ -52,14 +56,14 @@ class Result(saving.Storable):
         return self.record.model.constraints()
 
     @property
-    def n_params(self) -> int:
+    def n_params(self) -> Any:
         """Number of free parameters."""
         return self.record.model.n_params
 
     @property
     def names(self) -> list[Hashable]:
         """Names of the series: column labels, keys or positions."""
-        return [sample.name for sample in self.record.samples]
+        return self.record.names
 
     @property
     def status(self) -> Any:
@@ -74,8 +78,7 @@ class Result(saving.Storable):
     @property
     def converged(self) -> Tensor:
         """Whether the search ended at an optimum that has not collapsed."""
-        good = [s in AT_OPTIMUM for s in self.record.status]
-        return self._each(self.record.tensor(good, torch.bool))
+        return self._each(self.record.tensor(is_sound(self.record.status), torch.bool))
 
     @property
     def n_iter(self) -> Tensor:
@@ -139,12 +142,20 @@ class Result(saving.Storable):
         """What one series' summary says of its observations."""
         return {"observations": f"{float(self.n_obs):.10g}", "repeated values": str(self.ties)}
 
+    @property
+    def _discarded(self) -> np.ndarray:
+        """The share of each series' weight that was taken from stale prices."""
+        return discarded_shares(self.record.ties, [s.n_obs for s in self.record.fitted_samples])
+
     def _common_estimates(self) -> dict[str, float]:
         """Those of `_estimate_columns` that the model ties across series, to be shown once."""
         return {}
 
     def to_frame(self) -> pd.DataFrame:
-        """Return one row for each series: the model, its criteria, its status and its estimates."""
+        """Return one row for each series: the model, its criteria, its status and its estimates.
+
+        For one variable, ``discarded`` is the share of the weight that was taken from stale prices.
+        """
 
         def column(name: str) -> np.ndarray:
             return to_numpy(getattr(self, name)).reshape(-1)
@@ -164,6 +175,7 @@ class Result(saving.Storable):
                 "ties": [report.treatment for report in self.record.ties],
                 "n_tied": [report.n_tied for report in self.record.ties],
                 **self._estimate_columns(),
+                **({} if self.record.of_tables else {"discarded": self._discarded}),
             }
         )
 
@@ -209,5 +221,41 @@ class Result(saving.Storable):
             return f"<{kind} {name}{self.title}, {figures}, {self.status}>"
         return f"<{kind} {self.title}, {len(self)} series: {tally(self.record.status)}>"
 
+    def _overview(self) -> Overview:
+        notes, discards = advice(self.record.status), discard_notes(self.names, self._discarded)
+        if not self.record.single:
+            common = self._common_estimates()
+            shown = ["series", "n_obs", "n_missing", "log_likelihood", "bic", "ties", "status"]
+            shown += ["discarded"] * bool(discards)
+            shown += [name for name in self._estimate_columns() if name not in common]
+            if common:
+                values = ", ".join(f"{name}={value:.4g}" for name, value in common.items())
+                notes.insert(0, f"For all series: {values}.")
+            heading = f"{self.title}: {len(self)} series, {tally(self.record.status)}"
+            return Overview(heading, {}, self.to_frame().filter(shown), notes + discards)
+        facts = {"status": explained(self.status)}
+        if not self.log_likelihood.isnan():
+            fit = f"{self.log_likelihood:.2f} with {self.n_params:.4g} free parameters"
+            facts |= self._data_facts()
+            if discards:
+                facts["discarded"] = f"{self._discarded[0]:.1%} of the weight, as stale prices"
+            facts |= {"log-likelihood": fit, "BIC": f"{self.bic:.2f}"}
+        heading = self.title if self.names[0] is None else f"{self.names[0]}: {self.title}"
+        return Overview(heading, facts, None, notes)
+
+    def _estimate_tables(self) -> list[pd.DataFrame]:
+        """One series' estimates: those that every component has, and then any others."""
+        estimates = {name: column[0] for name, column in self._estimate_columns().items()}
+        positions = range(self.n_components)
+        labels = [self._label(row.label) for row in self.record.model.table.reported.values()]
+        rows = [
+            [label, *(estimates.pop(f"{label}{k + 1}") for k in positions)]
+            for label in labels
+            if all(f"{label}{k + 1}" in estimates for k in positions)
+        ]
+        by_component = pd.DataFrame(rows, columns=["parameter", *map(component_label, positions)])
+        return [table for table in (by_component, pd.DataFrame([estimates])) if not table.empty]
+
     def _repr_html_(self) -> str:
-        return result_html(self)
+        """Standard errors are left out, since they take time."""
+        return self._overview().as_html(self.record.status[0], self._estimate_tables)

@@ -20,17 +20,28 @@ from ..storage.series import decode_series, encode_series
 from ..torch_modes import widest_dtype
 from .record import Record
 
+# Written out, so that renaming a field can't change the format.
+_SAVED_OPTIONS = (
+    *("method", "n_starts", "seed", "tol", "max_iter"),
+    *("nu_penalty", "ties", "weight_penalty", "history"),
+)
+
 
 class Storable:
-    """A result that `save` writes. A subclass that names a ``kind`` can be loaded."""
+    """A result that `save` writes. A subclass that says what it is ``saved_as`` can be loaded."""
 
     record: Record
     _KINDS: ClassVar[dict[str, type["Storable"]]] = {}
-    _kind: ClassVar[str]
+    _saved_as: ClassVar[str]
 
-    def __init_subclass__(cls, kind: str | None = None) -> None:
-        if kind is not None:
-            cls._kind, Storable._KINDS[kind] = kind, cls
+    def __init_subclass__(cls, saved_as: str | None = None) -> None:
+        if saved_as is None:
+            return
+        holder = Storable._KINDS.get(saved_as, cls)
+        # The same class may come again, as when a notebook's cell is run twice.
+        if (holder.__module__, holder.__name__) != (cls.__module__, cls.__name__):
+            raise ValueError(f"{holder.__name__} is already saved as {saved_as!r}: choose another")
+        cls._saved_as, Storable._KINDS[saved_as] = saved_as, cls
 
     def _settings(self) -> dict[str, Any]:
         """What the result holds beside its record, as JSON values."""
@@ -62,12 +73,14 @@ def _encode(result: Storable) -> dict[str, Any]:
     record = result.record
     names = record.model.table.names
     return {
-        "kind": result._kind,
+        "kind": result._saved_as,
         "settings": result._settings(),
         "family": record.family.name,
         "groups": dict(zip(names, record.model.groups, strict=True)),
-        "fixed": dict(zip(names, record.model.fixed, strict=True)),
-        "options": {**vars(record.options), "log_prior": record.options.log_prior is not None},
+        "fixed": dict(zip(names, record.model.fixed, strict=True))
+        | dict(record.model.fixed_coefficients),
+        "options": {name: getattr(record.options, name) for name in _SAVED_OPTIONS}
+        | {"log_prior": record.options.log_prior is not None},
         "status": record.status,
         "arrays": {
             name: encoding.encode_array(tensor.cpu().numpy(), readable=True)
@@ -122,6 +135,11 @@ def restore(
         if entry["family"] not in families:
             raise MissingCodeError(
                 f"it uses the family {entry['family']!r}: pass it as load(path, families=[...])"
+            )
+        if entry["kind"] not in Storable._KINDS:
+            raise MissingCodeError(
+                f"it holds a result of the kind {entry['kind']!r}: import the module that "
+                "defines it before you load"
             )
         kind, family = Storable._KINDS[entry["kind"]], families[entry["family"]]
         model = _model(entry, family, kind._table(family, entry["settings"]))

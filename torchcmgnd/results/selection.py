@@ -1,7 +1,7 @@
 """Several models of the same series, ranked."""
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,9 +11,8 @@ import pandas as pd
 
 from ..torch_modes import to_numpy
 from . import reports, saving
-from .forecasts import Choice
-from .mixed import Mixed
-from .outlook import Outlook
+from .forecasting.outlook import Outlook, choices_of
+from .forecasting.risk_table import Choice
 from .result import Result
 
 
@@ -56,8 +55,8 @@ class Selection(Outlook):
         table = table.iloc[positions.ravel()].reset_index(drop=True)
         ranks = np.tile(np.arange(1, n_models + 1), n_series)
         table.insert(table.columns.get_loc("status") + 1, "rank", ranks)
-        estimates = self._estimate_names()
-        return table[[*table.columns.drop(estimates), *estimates]]
+        last = [*self._estimate_names(), *table.columns.intersection(["discarded"])]
+        return table[[*table.columns.drop(last), *last]]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -80,15 +79,15 @@ class Selection(Outlook):
         return chosen[0] if self._batches[0].record.single else by_name
 
     def _choices(self) -> list[Choice]:
-        choices = []
-        for number in np.unique(self._order[:, 0]):
+        chosen, choices = chosen_models(self), []
+        for number in np.unique(chosen):
             fit = self._batches[number]
-            if not isinstance(fit, Mixed):
+            if not isinstance(fit, Outlook):
                 raise TypeError(
                     "risk tables need fits of single variables; for several, ask the chosen fit: "
                     "selection.best.portfolio_risk(weights)"
                 )
-            choices.append(Choice(fit, np.flatnonzero(self._order[:, 0] == number)))
+            choices += [choice.among(chosen == number) for choice in choices_of(fit)]
         return choices
 
     def to_frame(self) -> pd.DataFrame:
@@ -117,8 +116,6 @@ class Selection(Outlook):
         return reports.ranking_html(title, self.to_frame(), self.criterion, True)
 
 
-def announced_selection(fits: Sequence[Result], criterion: str, stacklevel: int) -> Selection:
-    """Rank the fits, and warn of any trouble that bears on the choice."""
-    selection = Selection(tuple(fits), criterion)
-    reports.announce(fits, stacklevel + 1, chosen=selection._order[:, 0])
-    return selection
+def chosen_models(selection: Selection) -> np.ndarray:
+    """Return the position of each series' choice among the candidates."""
+    return selection._order[:, 0]

@@ -7,14 +7,11 @@ import pandas as pd
 import scipy
 
 from ..checks import tail_probability
-from .pairing import Forecasts, forecasts_of
+from .pairing import BAD_SHORTFALL, Forecasts, forecasts_of
 from .scoring import joint_loss, quantile_loss
 
 # The Basel Committee's zones begin where a right model has this chance of no more breaches.
 _YELLOW_FROM, _RED_FROM = 0.95, 0.9999
-# A typical VaR is 1 to 10 typical moves, and decimals beside percentages change that 100-fold.
-_VAR_IN_MOVES = 0.1, 50.0
-_TAIL = 0.1  # the largest alpha for which that holds
 
 _COLUMNS = (
     *("series", "n_obs", "n_breaches", "rate", "kupiec", "kupiec_p"),
@@ -77,20 +74,6 @@ def _shortfall_test(x: np.ndarray, var: np.ndarray, es: np.ndarray, alpha: float
     }
 
 
-def _slips(x: np.ndarray, var: np.ndarray, alpha: float) -> list[str]:
-    """Notes on forecasts that seem to follow another convention than the test's."""
-    typical, moves = np.median(var), np.abs(x[x != 0])
-    if alpha < 0.5 and typical < 0:
-        return ["most forecasts are negative, but value at risk is a positive loss"]
-    if alpha > 0.5 and typical > 0:
-        return [f"alpha is the lower tail's probability: did you mean {1 - alpha:.6g}?"]
-    if alpha <= _TAIL and len(moves):
-        least, most = (bound * np.median(moves) for bound in _VAR_IN_MOVES)
-        if not least <= typical <= most:
-            return ["the returns and the forecasts seem to be in different units"]
-    return []
-
-
 def _one_series(forecasts: Forecasts, alpha: float) -> dict[str, Any]:
     days = forecasts.complete
     x, var = forecasts.sample.values[days], forecasts.value_at_risk[days]
@@ -104,14 +87,14 @@ def _one_series(forecasts: Forecasts, alpha: float) -> dict[str, Any]:
         "quantile_loss": quantile_loss(x, var, alpha).mean(),
         "traffic_light": _traffic_light(row["n_breaches"], len(x), alpha),
     }
-    notes = _slips(x, var, alpha)
+    notes = forecasts.slips(alpha)
+    if alpha > 0.5 and np.median(var) > 0:
+        notes.insert(0, f"alpha is the lower tail's probability: did you mean {1 - alpha:.6g}?")
     if forecasts.expected_shortfall is not None:
         es = forecasts.expected_shortfall[days]
         if not np.isfinite([x, var, es]).all():
             notes.append("a return or a forecast is infinite, so the shortfall is not tested")
-        elif (es <= 0).any() or (es < var).any():
-            notes.append("expected shortfall must be positive, and at least the value at risk")
-        else:
+        elif BAD_SHORTFALL not in notes:
             row |= _shortfall_test(x, var, es, alpha)
     return {**row, "note": "; ".join(notes)}
 
@@ -160,7 +143,7 @@ def backtest(
     alpha = tail_probability(alpha)
     rows = [
         {"series": forecasts.sample.name, **_one_series(forecasts, alpha)}
-        for forecasts in forecasts_of(returns, value_at_risk, expected_shortfall, axis)
+        for forecasts in forecasts_of(returns, value_at_risk, expected_shortfall, axis, alpha)
     ]
     extra = () if expected_shortfall is None else _SHORTFALL_COLUMNS
     return pd.DataFrame(rows, columns=[*_COLUMNS, *extra])

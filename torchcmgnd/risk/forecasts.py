@@ -6,45 +6,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
-from ..checks import tail_probability
-from ..data.samples import Sample, labelled
-from ..distributions import Mixture
-from ..dynamics import Filtered
+from ..data.samples import labelled
 from ..results import html
+from ..results.forecasting.filtered import DailyForecasts
+from ..results.forecasting.run import Run
 from ..results.reports import advice, tally
 from ..torch_modes import to_numpy
 
 NO_DAY = -1
 
 
-class Standing(NamedTuple):
-    """Forecasts that stay as they are from one refit to the next. It answers like `Filtered`."""
-
-    distribution: Mixture  # of batch shape (n,)
-    x: np.ndarray  # (days, n)
-
-    @property
-    def log_density(self) -> np.ndarray:
-        return to_numpy(self.distribution.log_prob(self.x))
-
-    def value_at_risk(self, alpha: float) -> np.ndarray:
-        return to_numpy(self.distribution.value_at_risk(alpha))
-
-    def expected_shortfall(self, alpha: float) -> np.ndarray:
-        return to_numpy(self.distribution.expected_shortfall(alpha))
-
-
 class Block(NamedTuple):
     """The forecasts of n fitted windows, and where they belong."""
 
-    forecasts: Standing | Filtered
+    run: Run
     series: np.ndarray  # (n,) positions among the samples
     days: np.ndarray  # (days, n) positions in those samples, or NO_DAY where there is no forecast
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Rolling:
+class Rolling(DailyForecasts):
     """Forecasts from rolling fits; made by `rolling`.
 
     Tables carry the input's dates, and are a Series for one series and a DataFrame for a batch.
@@ -52,36 +35,17 @@ class Rolling:
     failed.
     """
 
-    _samples: Sequence[Sample]
-    _single: bool
     _blocks: Sequence[Block]
     _windows: pd.DataFrame
 
-    def _by_day(self, figure: Callable[[Standing | Filtered], Any]) -> Any:
+    def _by_day(self, figure: Callable[[Run], Tensor]) -> Any:
         longest = max(len(sample.values) for sample in self._samples)
         rows = np.full((len(self._samples), longest), np.nan)
-        for forecasts, series, days in self._blocks:
-            values, series, days = np.broadcast_arrays(np.asarray(figure(forecasts)), series, days)
+        for run, series, days in self._blocks:
+            values, series, days = np.broadcast_arrays(to_numpy(figure(run)), series, days)
             wanted = days != NO_DAY
             rows[series[wanted], days[wanted]] = values[wanted]
         return labelled(self._samples, rows, self._single)
-
-    def value_at_risk(self, alpha: float) -> Any:
-        """Return each day's value at risk at the lower tail's probability ``alpha``."""
-        alpha = tail_probability(alpha)
-        table = self._by_day(lambda forecasts: forecasts.value_at_risk(alpha))
-        table.attrs["alpha"] = alpha  # for plots.breaches
-        return table
-
-    def expected_shortfall(self, alpha: float) -> Any:
-        """Return each day's expected shortfall at the lower tail's probability ``alpha``."""
-        alpha = tail_probability(alpha)
-        return self._by_day(lambda forecasts: forecasts.expected_shortfall(alpha))
-
-    @property
-    def log_density(self) -> Any:
-        """Each day's log score."""
-        return self._by_day(lambda forecasts: forecasts.log_density)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -106,4 +70,5 @@ def trouble_in(windows: pd.DataFrame) -> list[str]:
     trouble = [status for status in windows["status"] if status != "converged"]
     if not trouble:
         return []
-    return [f"Of {len(windows)} windows, {tally(trouble)}; see .table.", *advice(trouble)]
+    count = f"Of {len(windows)} windows, {tally(trouble)}; see .table."
+    return [count, *(f"{sentence}." for sentence in advice(trouble))]

@@ -1,28 +1,27 @@
 """One refit of a walk forward: its forecasts for the days up to the next, whatever was fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import Tensor
 
-from ..distributions import Mixture
 from ..distributions.quantile_table import QuantileTable
-from ..dynamics import DynamicFit, Filtered
+from ..model.families import mixture
 from ..model.parameters import LOC, SCALE
-from ..results.forecasts import FIGURES, Choice
-from ..results.mixed import Mixed
-from ..results.outlook import choices_of
-from ..results.portfolio import past_transforms, tail_figures, tiles
-from ..results.scenarios import Scenarios
-from ..results.selection import Selection
+from ..results.forecasting.horizons import check_draws
+from ..results.forecasting.new_days import run_on
+from ..results.forecasting.outlook import Outlook, choices_of
+from ..results.forecasting.portfolio import tail_figures
+from ..results.forecasting.process import standardized_levels
+from ..results.forecasting.replay import Past, Paths, simple_returns, tiles
+from ..results.forecasting.risk_table import FIGURES, Choice
+from ..results.forecasting.run import Run
+from ..results.forecasting.scenarios import coloured, ranks_of, whitened
+from ..results.forecasting.transforms import transforms_of
 from ..torch_modes import autograd_enabled, to_numpy
-from .forecasts import Standing
-
-_SAME_SHAPE = 1e-6  # mixtures that differ by less, once standardised, share their quantiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +29,7 @@ class Part:
     """The forecasts of one model for all n series of a window, and those that it is used for."""
 
     choice: Choice
-    forecasts: Standing | Filtered
+    run: Run
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,59 +41,87 @@ class Refit:
     @classmethod
     def of(cls, result: Any, ahead: pd.DataFrame, terms: Mapping[str, Any]) -> "Refit":
         """Forecast the days ``ahead``, with any covariates and regressors in ``terms``."""
-        if not isinstance(result, Mixed | Selection):
+        if not isinstance(result, Outlook):
             raise TypeError(
-                "the function must return a Fit, a DynamicFit or a Selection of them, got "
-                + type(result).__name__
+                "the function must return a Fit, or any other fit or selection of single "
+                f"variables, got {type(result).__name__}"
             )
         parts = []
         for choice in choices_of(result):
             fit = choice.fit
             if fit.names != list(ahead.columns):
                 raise ValueError("the function must fit every series of its window, in order")
-            forecasts: Standing | Filtered
-            if isinstance(fit, DynamicFit):
-                forecasts = fit.filter(ahead, **terms)
-            else:
-                forecasts = Standing(Choice(fit, np.arange(len(fit))).next_day(), ahead.to_numpy())
+            _, run = run_on(fit, ahead, **({} if fit.process.is_still else terms))
             usable = np.array([status.usable for status in fit.record.status])
-            parts.append(Part(choice.among(usable), forecasts))
+            parts.append(Part(choice.among(usable), run))
         return cls(parts)
 
-    def portfolio(
-        self, weights: np.ndarray, alpha: float, n_paths: int, rng: np.random.Generator
-    ) -> np.ndarray:
+    def portfolio(self, weights: np.ndarray, alpha: float, paths: Paths) -> np.ndarray:
         """Return each day's `FIGURES` for weights (days, n), on series that all have forecasts."""
         held = (weights != 0).any(0)
-        choices = [part.choice for part in self.parts]
-        scenarios = Scenarios.of(past_transforms(choices, held), n_paths, rng)
-        column, returns = held.cumsum() - 1, np.zeros((len(weights), scenarios.n_paths))
-        for part in self.parts:
-            law = part.forecasts.distribution.expand(weights.shape)
-            for rows in tiles(part.choice.among(held).rows, scenarios.n_paths):
-                uniforms = part.choice.fit.record.tensor(scenarios.uniforms(column[rows]))
-                with autograd_enabled():
-                    returns += _weighted_quantiles(law, rows, weights[:, rows], uniforms)
-        return tail_figures(returns, alpha).reshape(len(weights), len(FIGURES))
+        check_draws(1, paths.n_paths, held.sum(), kept=True)
+        past = Past.of([part.choice for part in self.parts], held)
+        parts = [Part(part.choice.among(held), part.run) for part in self.parts]
+        parts = [part for part in parts if len(part.choice.rows)]
+        margins = [_Margins(part, held, paths.n_paths) for part in parts]
+        ranks_by_day = _ranks_by_day(past, parts, paths.seed)
+        figures = np.full((len(weights), len(FIGURES)), np.nan)
+        for day, (own, ranks) in enumerate(zip(weights, ranks_by_day, strict=False)):
+            if own.any():
+                returns = sum(one.returns(day, own, ranks, paths.simple) for one in margins)
+                figures[day] = tail_figures(np.asarray(returns), alpha)
+        return figures
 
 
-def _weighted_quantiles(
-    law: Mixture, rows: np.ndarray, weights: np.ndarray, uniforms: Tensor
-) -> np.ndarray:
-    """Sum some series' quantiles at ``uniforms`` (rows, P) by each day's weights, as (days, P)."""
-    rows_of_parameters = law.weights, law.loc, law.scale, *law.shapes.values()
-    parameters = torch.stack(rows_of_parameters, -2).detach()[:, rows.tolist()]
-    loc, scale = parameters[..., LOC, :1].clone(), parameters[..., SCALE, :1].clone()
-    parameters[..., LOC, :] = (parameters[..., LOC, :] - loc) / scale
-    parameters[..., SCALE, :] /= scale
+def _ranks_by_day(past: Past, parts: Sequence[Part], seed: int) -> Iterator[np.ndarray]:
+    """Yield the ranks (held series, N) of the window's days, as each later day replays them."""
+    rng = np.random.default_rng(seed)
+    if not past.moving:
+        return repeat(past.scenarios(1, 1, rng).ranks)
+    later = np.empty((len(parts[0].run.x), len(past.held)))
+    for part in parts:
+        later[:, part.choice.rows] = transforms_of(part.run)[:, part.choice.rows]
+    scores = past.scores()
+    white = whitened(scores.drawn(rng))
+    return (ranks_of(coloured(white, q)) for q in past.moving.through(scores, later[:, past.held]))
 
-    def standard_quantiles(day: int) -> np.ndarray:
-        shares, *others = parameters[day].unbind(-2)
-        standard = Mixture(shares, law.components.with_parameters(*others), validate_args=False)
-        return to_numpy(QuantileTable(standard)(uniforms))
 
-    centre = (weights * to_numpy(loc[..., 0])).sum(1, keepdims=True)
-    sizes = weights * to_numpy(scale[..., 0])
-    if torch.allclose(parameters, parameters[:1], rtol=_SAME_SHAPE, atol=_SAME_SHAPE):
-        return centre + sizes @ standard_quantiles(0)
-    return centre + np.stack([own @ standard_quantiles(day) for day, own in enumerate(sizes)])
+class _Margins:
+    """The forecasts of a part's series, each day, on at least ``n_paths`` paths."""
+
+    def __init__(self, part: Part, held: np.ndarray, n_paths: int) -> None:
+        self.part, self.n_paths = part, n_paths
+        self.columns = (held.cumsum() - 1)[part.choice.rows]
+        self.parameters = part.run.parameters[:-1, part.choice.rows.tolist()].detach()
+        self.loc, self.scale = (to_numpy(self.parameters[..., row, 0]) for row in (LOC, SCALE))
+        self.cells = self.ranks = self.on_paths = np.empty(0)  # the last day's, to use again
+
+    @autograd_enabled()
+    def _standard_quantiles(self, day: int, n_past: int) -> np.ndarray:
+        """Return those that each rank stands for in `Scenarios`, as (series, N, passes)."""
+        levels, n_paths = standardized_levels(self.parameters[day]), self.n_paths
+        n_paths += -n_paths % n_past
+        u = self.part.choice.fit.record.tensor((np.arange(n_paths) + 0.5) / n_paths)
+        quantiles = np.empty((len(levels), n_paths))
+        for own in tiles(np.arange(len(levels)), n_paths):
+            table = QuantileTable(mixture(self.part.run.process.family, levels[own.tolist()]))
+            quantiles[own] = to_numpy(table(u.expand(len(own), -1)))
+        return quantiles.reshape(len(levels), n_past, -1)
+
+    def _standard_draws(self, day: int, ranks: np.ndarray) -> np.ndarray:
+        """Return the day's (series, P), working out only what has changed since the last day."""
+        new_shape = not (self.cells.size and self.part.run.process.keeps_its_shape)
+        if new_shape:
+            self.cells = self._standard_quantiles(day, ranks.shape[1])
+        if new_shape or ranks is not self.ranks:
+            picked = self.cells[np.arange(len(self.cells))[:, None], ranks[self.columns]]
+            self.ranks, self.on_paths = ranks, picked.reshape(len(picked), -1)
+        return self.on_paths
+
+    def returns(self, day: int, weights: np.ndarray, ranks: np.ndarray, simple: bool) -> np.ndarray:
+        """Return these series' part of the day's return, on each path."""
+        z, loc, scale = self._standard_draws(day, ranks), self.loc[day], self.scale[day]
+        weights = weights[self.part.choice.rows]
+        if simple:
+            return weights @ simple_returns(loc[:, None] + scale[:, None] * z)
+        return weights @ loc + (weights * scale) @ z

@@ -1,6 +1,5 @@
 """Each day's loss of a risk forecast, and the test between two forecasters' losses."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,9 @@ import pandas as pd
 import scipy
 
 from ..checks import tail_probability
-from ..data.returns import listed
+from ..data.naming import listed
 from ..data.samples import labelled, split
-from ..status import DataWarning
+from ..warning import warn
 from .pairing import forecasts_of, paired
 
 # The long-run variance of n days uses this many cosines times n^(2/3). Fewer would cost power,
@@ -58,7 +57,7 @@ def losses(
     """
     alpha = tail_probability(alpha)
     samples, rows, unscored = [], [], []
-    for sample, var, es in forecasts_of(returns, value_at_risk, expected_shortfall, axis):
+    for sample, var, es in forecasts_of(returns, value_at_risk, expected_shortfall, axis, alpha):
         samples.append(sample)
         if es is None:
             rows.append(quantile_loss(sample.values, var, alpha))
@@ -67,7 +66,7 @@ def losses(
         rows.append(joint_loss(sample.values, var, np.where(es > 0, es, np.nan), alpha))
     if unscored:
         message = f"{listed(unscored)} has days whose expected shortfall is not a positive loss"
-        warnings.warn(f"{message}; their loss is NaN", DataWarning, stacklevel=2)
+        warn(f"{message}; their loss is NaN")
     return labelled(samples, rows, single=split(returns, axis)[1])
 
 

@@ -2,33 +2,37 @@
 
 import functools
 import inspect
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
-from tqdm import tqdm
 
-from ..checks import resolve_seed, tail_probability, whole
-from ..data.returns import listed, warn_about_prices
-from ..data.samples import Sample, as_samples, checked, labelled
-from ..results.forecasts import FIGURES
-from ..results.mixed import Mixed
-from ..results.portfolio import DEFAULT_PATHS, check_paths, weights_of
+from ..checks import tail_probability, whole
+from ..data.containers import as_pandas, labels_of
+from ..data.naming import day_name, listed
+from ..data.returns import warn_about_prices
+from ..data.samples import Sample, as_samples, checked, labelled, on_one_calendar
+from ..data.ties import DISCARDED, warn_about_discards
+from ..fitting.driver import NEED_ATTENTION
+from ..results.forecasting.outlook import paths_of
+from ..results.forecasting.portfolio import DEFAULT_PATHS, check_paths
+from ..results.forecasting.replay import check_percent, simple_returns
+from ..results.forecasting.risk_table import FIGURES
+from ..results.result import Result
+from ..running.progress import bar
 from ..status import FitWarning, Status
 from ..torch_modes import to_numpy
+from ..warning import gathered, warn
 from .forecasts import NO_DAY, Block, Rolling, trouble_in
-from .pairing import paired
+from .holdings import weights_by_day
 from .refits import Refit
 
 _YEAR = 250  # trading days: the least history from which a series is forecast, by default
 _TERMS = ("covariates", "regressors")  # keywords that a dynamic fit's filter needs too
-_BAR_DELAY = 2.0  # seconds, as for every fit
 
 
 class Stretch(NamedTuple):
@@ -50,19 +54,23 @@ class WalkForward(Rolling):
         weights: Any,
         alpha: float = 0.01,
         *,
+        simple: bool = False,
         n_paths: int = DEFAULT_PATHS,
         seed: int | None = 0,
     ) -> pd.DataFrame:
         """Forecast a portfolio's risk on each day, as `Fit.portfolio_risk` does for one.
 
-        The past days that are replayed are those of the last refit's window. A series that does
-        not trade on a day adds nothing to that day's return or to its forecast.
+        The past days that are replayed are those of the last refit's window, and a moving
+        correlation follows every day since. A series that does not trade on a day adds
+        nothing to that day's return or to its forecast.
 
         Parameters
         ----------
         weights : dict or Series by name, one number for each series, or DataFrame (days, series)
-            A DataFrame gives the weights held during each day; NaN there is no position.
-        alpha, n_paths, seed : as for `Fit.portfolio_risk`
+            A row of a table is held during its own day, and until the next row; NaN is no
+            position. So weights that were chosen at a day's close belong under the next day's
+            date. The last row lasts to the end, unless the table has a row for every day.
+        alpha, simple, n_paths, seed : as for `Fit.portfolio_risk`
 
         Returns
         -------
@@ -70,54 +78,55 @@ class WalkForward(Rolling):
             By day: the portfolio's ``return``, and its ``value_at_risk``, ``expected_shortfall``
             and ``volatility``. These are NaN on a day when a held series trades without a forecast.
         """
-        alpha, seed = tail_probability(alpha), resolve_seed(seed)
+        alpha, paths = tail_probability(alpha), paths_of(1, n_paths, seed, simple)
         check_paths(n_paths, np.array([alpha]))
+        if simple:
+            check_percent(self._samples)
         panel = labelled(self._samples, [s.values for s in self._samples], single=False)
-        positions = np.where(panel.isna(), 0.0, _weights_by_day(weights, panel))
+        positions = np.where(panel.isna(), 0.0, weights_by_day(weights, panel))
         figures = np.full((len(panel), len(FIGURES)), np.nan)
         forecast = np.zeros(panel.shape, dtype=bool)
         for _, series, days in self._blocks:
             forecast[days[days != NO_DAY], np.broadcast_to(series, days.shape)[days != NO_DAY]] = 1
         held = positions != 0
+        lacking = held & ~forecast & forecast.any(1, keepdims=True)
+        if lacking.any():
+            warn(
+                f"the figures are NaN on {lacking.any(1).sum()} days on which "
+                f"{listed(panel.columns[lacking.any(0)].tolist())} is held without a forecast"
+            )
         covered = held.any(1) & ~(held & ~forecast).any(1)
         for refit, days, series in self._stretches:
             if covered[days].any():
                 own = positions[np.ix_(days, series)] * covered[days, None]
-                figures[days] = refit.portfolio(own, alpha, n_paths, np.random.default_rng(seed))
-        figures[~covered] = np.nan
-        returns = np.where(held.any(1), (positions * np.where(held, panel, 0.0)).sum(1), np.nan)
+                figures[days] = refit.portfolio(own, alpha, paths)
+        moves = np.where(held, panel, 0.0)
+        parts = positions * (simple_returns(moves) if simple else moves)
+        returns = np.where(held.any(1), parts.sum(1), np.nan)
         columns = {"return": returns, **dict(zip(FIGURES, figures.T, strict=True))}
-        return pd.DataFrame(columns, panel.index)
-
-
-def _weights_by_day(weights: Any, panel: pd.DataFrame) -> np.ndarray:
-    names = list(panel.columns)
-    if not isinstance(weights, pd.DataFrame):
-        return weights_of(weights, names)
-    weights_of(weights.abs().max().fillna(0), names)  # checks the names and the numbers
-    pairs = paired(panel, weights.reindex(columns=panel.columns), what="weights")
-    return np.nan_to_num(np.stack([own for _, own in pairs], 1))
+        table = pd.DataFrame(columns, panel.index)
+        table.attrs["alpha"] = alpha  # for plots.breaches
+        return table
 
 
 def _panel(samples: Sequence[Sample]) -> pd.DataFrame:
     """Put the series on one calendar. One that is not numbers has no day on it."""
     readable = [sample for sample in samples if len(sample.values)] or samples
-    if any(s.index is None for s in readable) and len({len(s.values) for s in readable}) > 1:
-        raise ValueError(
-            "the series differ in length and have no dates, so their days can't be matched: "
-            "pass pandas objects, or a table with NaN on the missing days"
-        )
     blank = np.full(len(readable[0].values), np.nan)
     samples = [
         s if len(s.values) else Sample(s.name, blank, index=readable[0].index) for s in samples
     ]
-    panel = labelled(samples, [sample.values for sample in samples], single=False)
+    panel = on_one_calendar(samples, [sample.values for sample in samples])
     panel.columns = pd.Index([sample.name for sample in samples], tupleize_cols=False)
     return panel
 
 
 def _on_calendar(given: Any, panel: pd.DataFrame, keyword: str, axis: int = 0) -> Any:
     """Label the arrays that have a row for each day, so that every window finds its own rows."""
+    given = as_pandas(given, axis)
+    if isinstance(given, pd.Series | pd.DataFrame) and labels_of(given) is None:
+        given = given.T if axis else given
+        return given.set_axis(panel.index) if len(given) == len(panel) else given
     if isinstance(given, Mapping):
         return {key: _on_calendar(item, panel, keyword) for key, item in given.items()}
     if isinstance(given, list | tuple) and not any(isinstance(item, Real) for item in given):
@@ -141,33 +150,6 @@ def _accepts(function: Callable[..., Any], keyword: str) -> bool:
     return keyword in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
 
 
-def _as_start(result: Any) -> Mixed | None:
-    """Blank the estimates that collapsed, so that those series get the ordinary search again."""
-    if not isinstance(result, Mixed):
-        return None
-    record = result.record
-    usable = record.tensor([status.usable for status in record.status], torch.bool)
-    parameters = torch.where(usable[:, None, None], record.arrays["parameters"], torch.nan)
-    return replace(
-        result, record=replace(record, arrays={**record.arrays, "parameters": parameters})
-    )
-
-
-@contextmanager
-def _gathered_warnings() -> Iterator[list[warnings.WarningMessage]]:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield caught
-
-
-def _warn_again(caught: Sequence[warnings.WarningMessage], stacklevel: int) -> None:
-    """Repeat the refits' warnings, each once. The table of windows covers their statuses."""
-    distinct = {(str(one.message), one.category): None for one in caught}
-    for message, category in distinct:
-        if not (category is FitWarning and "need attention" in message):
-            warnings.warn(message, category, stacklevel=stacklevel + 1)
-
-
 def _problem(values: np.ndarray, min_obs: int) -> Status | None:
     """Why a series' window is not fitted, if it isn't."""
     if np.count_nonzero(~np.isnan(values)) < min_obs:
@@ -181,6 +163,32 @@ def _estimates(result: Any) -> list[dict[str, Any]]:
     estimates = frame.columns[frame.columns.get_loc("n_tied") + 1 :]
     model = ["family", "n_components", "constraints", "n_obs"]
     return frame[["log_likelihood", "status", *model, *estimates]].to_dict("records")
+
+
+def _review(
+    stretches: Sequence[Stretch], table: pd.DataFrame, samples: Sequence[Sample], min_obs: int
+) -> None:
+    """Warn of figures that are no forecasts, and once of all days that have no sound forecast."""
+    if any(part.run.process.regressors for one in stretches for part in one.refit.parts):
+        warn(
+            "each day's figures use that same day's regressors, so they are not forecasts unless "
+            "those were known the day before; if not, pass regressors.shift(1)"
+        )
+    worst = table["discarded"].groupby(table["series"], sort=False, dropna=False).max()
+    warn_about_discards(worst.index if len(samples) > 1 else [samples[0].name], worst)
+    short = table["status"] == Status.TOO_FEW_OBSERVATIONS.value
+    notes = trouble_in(table[~short])
+    if short.any():
+        names = listed(table.loc[short, "series"].unique().tolist())
+        notes.append(f"Some windows of {names} were too short for a fit (min_obs={min_obs}).")
+    unreadable = [sample.name for sample in samples if sample.problem is Status.NOT_NUMERIC]
+    if unreadable:
+        notes.insert(0, f"{listed(unreadable)} has no forecast: {Status.NOT_NUMERIC.advice}.")
+    accounted_for = {*table["series"], *unreadable}
+    if unseen := [s.name for s in samples if s.name not in accounted_for]:
+        notes.insert(0, f"{listed(unseen)} has no numbers after the first window, so no forecast.")
+    if notes:
+        warn(" ".join(notes), FitWarning)
 
 
 def walk_forward(
@@ -236,6 +244,8 @@ def walk_forward(
     FitWarning
         Once, if a series traded without a forecast after the first window, or a fit did not
         converge.
+    DataWarning
+        If the model has ``regressors``, since each day's figures then use that day's values.
 
     Examples
     --------
@@ -249,8 +259,11 @@ def walk_forward(
         raise TypeError(f"fit must be a function such as fit_panel, got {type(fit).__name__}")
     window, step = whole("window", window, 2), whole("step", step)
     min_obs = min(_YEAR, window // 2) if min_obs is None else whole("min_obs", min_obs)
-    samples, single = as_samples(data, axis=axis, in_time_order=True)
-    warn_about_prices(samples, stacklevel=2)
+    with gathered() as of_the_data:
+        samples, single = as_samples(data, axis=axis, in_time_order=True)
+        warn_about_prices(samples)
+    for one in of_the_data:
+        warn(*one)
     panel = _panel(samples)
     calendar = np.flatnonzero(panel.notna().any(axis=1))
     if len(calendar) <= window:
@@ -264,30 +277,20 @@ def walk_forward(
         function = functools.partial(function, progress=False)
     walk = _Walk(panel, function, min_obs, warm_start and _accepts(fit, "init"))
     ends = range(window, len(calendar), step)
-    bar = tqdm(ends, unit="refit", disable=progress is False, delay=0 if progress else _BAR_DELAY)
-    with _gathered_warnings() as caught:
-        for end in bar:
+    with gathered() as said:
+        for end in bar(progress, iterable=ends, unit="refit"):
             walk.advance(
                 calendar[0 if expanding else end - window : end], calendar[end : end + step]
             )
-    _warn_again(caught, stacklevel=2)
+    for one in dict.fromkeys(said):
+        # The table of windows covers the statuses and the discarded weight.
+        covered = NEED_ATTENTION in one.message or DISCARDED in one.message
+        if one not in of_the_data and not covered:
+            warn(*one)
     if not walk.stretches:
         raise ValueError(f"no series has min_obs={min_obs} usable observations in any window")
-
     table = walk.table()
-    short = table["status"] == Status.TOO_FEW_OBSERVATIONS.value
-    notes = trouble_in(table[~short])
-    if short.any():
-        names = listed(table.loc[short, "series"].unique().tolist())
-        notes.append(f"Some windows of {names} were too short for a fit (min_obs={min_obs}).")
-    unreadable = [sample.name for sample in samples if sample.problem is Status.NOT_NUMERIC]
-    if unreadable:
-        notes.insert(0, f"{listed(unreadable)} has no forecast: {Status.NOT_NUMERIC.advice}.")
-    accounted_for = {*table["series"], *unreadable}
-    if unseen := [name for name in panel if name not in accounted_for]:
-        notes.insert(0, f"{listed(unseen)} has no numbers after the first window, so no forecast.")
-    if notes:
-        warnings.warn(" ".join(notes), FitWarning, stacklevel=2)
+    _review(walk.stretches, table, samples, min_obs)
     aligned = [
         Sample(sample.name, values, index=panel.index)
         for sample, values in zip(samples, panel.to_numpy().T, strict=True)
@@ -303,7 +306,7 @@ class _Walk:
     ) -> None:
         self.panel, self.fit, self.min_obs, self.warm_start = panel, fit, min_obs, warm_start
         self.terms = {name: fit.keywords[name] for name in _TERMS if name in fit.keywords}
-        self.start: Mixed | None = None
+        self.start: Result | None = None
         self.stretches: list[Stretch] = []
         self.blocks: list[Block] = []
         self.rows: list[list[dict[str, Any]]] = [[] for _ in panel.columns]
@@ -319,7 +322,7 @@ class _Walk:
             init = {"init": self.start} if known else {}
             result = self.fit(past.iloc[:, series], **init)
             self._forecast(result, ahead, series)
-            self.start = _as_start(result) if self.warm_start else None
+            self.start = result if self.warm_start and isinstance(result, Result) else None
             found |= dict(zip(series, _estimates(result), strict=True))
         for n, (name, values) in enumerate(future.items()):
             if (first_day := values.first_valid_index()) is not None:
@@ -328,13 +331,16 @@ class _Walk:
     def _forecast(self, result: Any, ahead: np.ndarray, series: np.ndarray) -> None:
         future = self.panel.iloc[ahead, series]
         # Left in, an infinite return would cost its series the days before it too.
-        refit = Refit.of(result, future.where(np.isfinite(future)), self.terms)
+        try:
+            refit = Refit.of(result, future.where(np.isfinite(future)), self.terms)
+        except ValueError as error:
+            if (day := future.index[0]) != self.panel.index[ahead[0] - 1]:
+                raise
+            raise ValueError(f"the data lists the day {day_name(day)} twice") from error
         self.stretches.append(Stretch(refit, ahead, series))
         for part in refit.parts:
             wanted = future.notna().to_numpy() & np.isin(np.arange(len(series)), part.choice.rows)
-            self.blocks.append(
-                Block(part.forecasts, series, np.where(wanted, ahead[:, None], NO_DAY))
-            )
+            self.blocks.append(Block(part.run, series, np.where(wanted, ahead[:, None], NO_DAY)))
 
     def table(self) -> pd.DataFrame:
         """One row for each series and window after which it traded."""

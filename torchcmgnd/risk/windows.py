@@ -1,6 +1,5 @@
 """Static fits on rolling windows, all in one batch."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,15 +7,23 @@ import pandas as pd
 import torch
 
 from ..checks import whole
-from ..data.returns import listed, warn_about_prices
-from ..data.samples import as_samples, checked, padded
+from ..data.days import Observed
+from ..data.naming import listed
+from ..data.returns import warn_about_prices
+from ..data.samples import Sample, as_samples, checked, padded
+from ..data.ties import discarded_shares, warn_about_discards
+from ..fitting.kind import Call
 from ..model.candidates import candidate
 from ..model.constraints import Constraints
-from ..model.families import FamilyLike, mixture
+from ..model.families import FamilyLike
+from ..model.parameters import LEVELS
+from ..results.forecasting.process import Still
+from ..results.forecasting.run import Run
 from ..running.options import split_keywords
-from ..static.engine import estimate
+from ..static.kind import Static
 from ..status import FitWarning
-from .forecasts import NO_DAY, Block, Rolling, Standing, trouble_in
+from ..warning import warn
+from .forecasts import NO_DAY, Block, Rolling, trouble_in
 
 
 def rolling(
@@ -61,7 +68,7 @@ def rolling(
     options, runtime = split_keywords(data, keywords)
     window, step = whole("window", window, 2), whole("step", step)
     samples, single = as_samples(data, axis=axis, in_time_order=True)
-    warn_about_prices(samples, stacklevel=2)
+    warn_about_prices(samples)
     owners, ahead, pieces, short = [], [], [], []
     for series, sample in enumerate(samples):
         days = np.flatnonzero(sample.present)
@@ -73,7 +80,7 @@ def rolling(
             pieces.append(checked(sample.name, values[end - window : end]))
     if not pieces:
         raise ValueError(f"no series has more than window={window} observations that are numbers")
-    (estimates,), _ = estimate(pieces, [model], options, runtime)
+    (estimates,) = Static().estimate(Call(pieces, [model], options, runtime))
 
     windows = [(samples[series], days) for series, days in zip(owners, ahead, strict=True)]
     table = pd.DataFrame(
@@ -85,18 +92,20 @@ def rolling(
             **model.model.table.columns(estimates.parameters),
         }
     )
+    table["discarded"] = discarded_shares(estimates.ties, [window] * len(table))
+    worst = table["discarded"].groupby(owners).max()
+    warn_about_discards([samples[series].name for series in worst.index], worst)
     notes = trouble_in(table)
     if short:
         notes.insert(
             0, f"{listed(short)} has no more than window={window} numbers, so no forecast."
         )
     if notes:
-        warnings.warn(" ".join(notes), FitWarning, stacklevel=2)
+        warn(" ".join(notes), FitWarning)
 
     parameters = np.where(estimates.usable[:, None, None], estimates.parameters, np.nan)
-    forecasts = Standing(
-        mixture(model.family, torch.as_tensor(parameters, device="cpu")),
-        padded([sample.values[days] for sample, days in windows], np.nan).T,
-    )
+    process = Still(*model, {LEVELS: torch.as_tensor(parameters, device="cpu")})
+    later = [Observed.of(Sample(None, sample.values[days]), halts=()) for sample, days in windows]
+    forecasts = Run.of(process, process.at_rest(), later)
     block = Block(forecasts, np.array(owners), padded(ahead, NO_DAY).T)
     return Rolling(samples, single, [block], table)

@@ -1,7 +1,6 @@
 """Cuts a panel into chunks by a memory budget, and runs them on threads or on an executor."""
 
 import math
-import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import as_completed
 from contextlib import ExitStack, closing
@@ -11,12 +10,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
 
 from ..data.samples import Sample
 from ..fusion import Fusion
 from ..torch_modes import autograd_enabled
+from ..warning import warn
 from . import threads
+from .parcels import OutOfReach, Parcel, Parcels
 from .progress import Progress
 from .runtime import Runtime, require_device
 
@@ -85,7 +85,7 @@ class _Task(NamedTuple):
     """One chunk's work, as it is sent to a worker."""
 
     work: Callable[..., Any]
-    samples: list[Sample]
+    samples: Any  # a list of them, or what stands for a `Parcel`
     extra: Any
     device: torch.device
     compile: bool
@@ -95,6 +95,7 @@ class _Task(NamedTuple):
 class _Outcome(NamedTuple):
     result: Any
     not_compiled: str | None  # the reason
+    not_cached: str | None
 
 
 def _perform(task: _Task, fusion: Fusion | None = None) -> _Outcome:
@@ -103,16 +104,18 @@ def _perform(task: _Task, fusion: Fusion | None = None) -> _Outcome:
     with ExitStack() as stack:
         if not task.shares_threads:
             stack.enter_context(threads.alone())
-        if task.compile:
-            stack.enter_context(fusion.entered())
+        given = task.samples.opened() if isinstance(task.samples, Parcel) else task.samples
+        work = partial(task.work, given, task.extra)
         with autograd_enabled(), np.errstate(all="ignore"):
-            return _Outcome(task.work(task.samples, task.extra), fusion.failure)
+            result = fusion.perform(work) if task.compile else work()
+    return _Outcome(result, fusion.failure, fusion.unsaved)
 
 
-def _perform_in_a_worker(task: _Task) -> _Outcome:
+def _perform_in_a_worker(task: _Task, samples: Any) -> _Outcome:
+    """The samples come apart from their task, so that Dask can put in those that it holds."""
     try:
         require_device(task.device)
-        return _perform(task)
+        return _perform(task._replace(samples=samples))
     except (RuntimeError, ValueError) as error:
         if not any(words in str(error) for words in ("fork-based", "forked subprocess")):
             raise
@@ -126,11 +129,22 @@ def _on_executor(tasks: list[_Task], executor: Any) -> Iterator[tuple[int, _Outc
     if hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     pending = {}
+
+    def submit(number: int) -> None:
+        bare, samples = tasks[number]._replace(samples=None), tasks[number].samples
+        pending[executor.submit(_perform_in_a_worker, bare, samples)] = number
+
     try:
-        for number, task in enumerate(tasks):
-            pending[executor.submit(_perform_in_a_worker, task)] = number
-        for future in as_completed(pending):
-            yield pending.pop(future), future.result()
+        for number in range(len(tasks)):
+            submit(number)
+        while pending:
+            for future in as_completed(list(pending)):
+                number = pending.pop(future)
+                if isinstance(future.exception(), OutOfReach):
+                    tasks[number].samples.discard()
+                    submit(number)
+                else:
+                    yield number, future.result()
     finally:
         for future in pending:
             future.cancel()
@@ -170,18 +184,21 @@ def run(
     extra: Callable[[list[int]], Any],
     runtime: Runtime,
     large_operations: bool = False,
+    parcels: Parcels | None = None,
 ) -> Generator[tuple[list[int], _Result], None, bool]:
     """Yield each chunk with ``work(its samples, extra(chunk))``, in the order they finish.
 
     ``large_operations`` says that torch can share even a small chunk's work among its threads.
+    With ``parcels``, the work gets the chunk's parcel in place of its samples.
     At the end, tell whether ``compile=True`` was given and worked.
     """
     how = runtime.device, runtime.compile, _shares_threads(chunks, runtime, large_operations)
-    tasks = [
-        _Task(work, [replace(samples[row], index=None) for row in rows], extra(rows), *how)
-        for rows in chunks
-    ]
-    not_compiled = None
+
+    def given(rows: list[int]) -> Any:
+        return parcels.of(rows) if parcels else [replace(samples[row], index=None) for row in rows]
+
+    tasks = [_Task(work, given(rows), extra(rows), *how) for rows in chunks]
+    not_compiled = not_cached = None
     with closing(Progress(chunks, runtime)) as progress:
         outcomes: Any
         if runtime.executor is None:
@@ -191,14 +208,21 @@ def run(
         with closing(outcomes):
             for number, outcome in outcomes:
                 not_compiled = not_compiled or outcome.not_compiled
+                not_cached = not_cached or outcome.not_cached
                 progress.advance(len(chunks[number]))
                 yield chunks[number], outcome.result
     if not_compiled:
-        warnings.warn(
+        warn(
             f"compile=True could not compile, so the fit ran eagerly ({not_compiled}). It needs a "
-            "C++ compiler, and a family that doesn't branch on its values in Python.",
+            "C++ compiler, torch 2.6 or later, and a family that doesn't branch on its values in "
+            "Python.",
             RuntimeWarning,
-            stacklevel=2,
+        )
+    elif not_cached:
+        warn(
+            f"compile=True could not keep its kernels ({not_cached}), so the next process will "
+            "compile them again. Set TORCHCMGND_CACHE_DIR to a folder that only you can write to.",
+            RuntimeWarning,
         )
     return runtime.compile and not not_compiled
 
@@ -218,7 +242,7 @@ def run_from_starts(
     chunks of their own, whose ``init`` is None.
     """
     started = np.full(len(samples), init is not None)
-    for array in tree_leaves(init or {}):
+    for array in _arrays(init or {}):
         started &= np.isfinite(array).reshape(len(samples), -1).all(1)
     pieces = [
         chunk
@@ -232,6 +256,17 @@ def run_from_starts(
     return run(work, samples, pieces, starts, runtime, large_operations)
 
 
-def rows_of(init: Mapping[str, Any] | None, rows: Sequence[int] | np.ndarray) -> Any:
-    """Keep some rows of each array in a dict, whose values may be named tuples of arrays."""
-    return None if init is None else tree_map(lambda array: array[rows], init)
+def _arrays(nest: Any) -> list[np.ndarray]:
+    if not isinstance(nest, Mapping | tuple):
+        return [nest]
+    parts = nest.values() if isinstance(nest, Mapping) else nest
+    return [array for part in parts for array in _arrays(part)]
+
+
+def rows_of(init: Any, rows: Sequence[int] | np.ndarray) -> Any:
+    """Keep some rows of each array in nested dicts and named tuples."""
+    if isinstance(init, Mapping):
+        return {name: rows_of(part, rows) for name, part in init.items()}
+    if isinstance(init, tuple):
+        return type(init)(*(rows_of(part, rows) for part in init))
+    return None if init is None else init[rows]

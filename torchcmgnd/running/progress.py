@@ -1,6 +1,7 @@
 """The progress line on standard error."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from tqdm import tqdm
 
@@ -16,10 +17,11 @@ class Progress:
         self._bar = None
         worthwhile = len(chunks) > 1 or runtime.compile
         if runtime.progress or (runtime.progress is None and worthwhile):
-            delay = 0 if runtime.progress else _QUIET_SECONDS
-            self._bar = tqdm(total=sum(map(len, chunks)), unit=" series", delay=delay)
+            self._bar = bar(runtime.progress, total=sum(map(len, chunks)), unit=" series")
             remote = runtime.compile and runtime.executor is not None
-            self._bar.set_description("compiling and fitting" if remote else "fitting", not delay)
+            self._bar.set_description(
+                "compiling and fitting" if remote else "fitting", bool(runtime.progress)
+            )
 
     def advance(self, n_series: int) -> None:
         if self._bar is not None:
@@ -33,3 +35,10 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+def bar(wanted: bool | None, at_once: bool = False, **settings: Any) -> tqdm:
+    """Make the one kind of bar: at once if it is ``wanted``, and by default after a while."""
+    # Any value of disable, False too, would override the user's TQDM_DISABLE.
+    off = {"disable": True} if wanted is False else {}
+    return tqdm(delay=0 if wanted or at_once else _QUIET_SECONDS, **off, **settings)

@@ -1,48 +1,17 @@
 """`fit` and `select`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 
-from ..checks import one_of
-from ..data.returns import warn_about_prices
-from ..data.samples import as_samples
-from ..data.ties import warn_about_repeats
-from ..data.weights import warn_about_weights
-from ..model.candidates import Candidate, candidate, candidates
+from ..fitting.driver import fit_model, select_model
+from ..model.candidates import candidate, candidates
 from ..model.constraints import Constraints
 from ..model.families import FamilyLike
 from ..model.penalties import LogPrior
-from ..results.record import Record
-from ..results.reports import announce
-from ..results.selection import Selection, announced_selection
-from ..running.options import split_keywords
-from .engine import estimate
-from .initial import initial_parameters
+from ..results.selection import Selection
 from .result import Fit
-
-
-def _fit_all(
-    data: Any,
-    models: Sequence[Candidate],
-    axis: int = 0,
-    sample_weight: Any = None,
-    init: Any = None,
-    **keywords: Any,
-) -> list[Fit]:
-    options, runtime = split_keywords(data, keywords)
-    samples, single = as_samples(data, sample_weight, axis)
-    warn_about_prices(samples, stacklevel=3)
-    warn_about_weights(samples, stacklevel=3)
-    if init is not None:
-        init = initial_parameters(init, samples, models)
-    results, ties = estimate(samples, models, options, runtime, init)
-    warn_about_repeats([sample.name for sample in samples], ties, stacklevel=3)
-    return [
-        Fit(Record.of(model, options, runtime, single, samples, ties, found.status, found.arrays()))
-        for model, found in zip(models, results, strict=True)
-    ]
 
 
 def fit(
@@ -130,8 +99,8 @@ def fit(
     memory_budget : int, optional
         Bytes of working memory for the chunks that run at once: 1 GiB on a CPU and 2 GiB elsewhere.
     compile : bool, default False
-        Fuse the passes over the data with `torch.compile`, which pays on large panels. Without a
-        C++ compiler it warns, and runs as usual.
+        Compile the search into kernels, which are kept in the user's cache folder. It pays on
+        large panels. Without a C++ compiler it warns, and runs as usual.
 
     Returns
     -------
@@ -158,12 +127,13 @@ def fit(
     >>> result.weights.round(decimals=2).tolist(), result.loc.round().tolist()
     ([0.6, 0.4], [-5.0, 5.0])
     """
-    fits = _fit_all(
+    return fit_model(
+        Fit,
         data,
         [candidate(family, n_components, constraints)],
-        axis,
-        sample_weight,
-        init,
+        axis=axis,
+        sample_weight=sample_weight,
+        init=init,
         method=method,
         n_starts=n_starts,
         seed=seed,
@@ -182,8 +152,6 @@ def fit(
         memory_budget=memory_budget,
         compile=compile,
     )
-    announce(fits, stacklevel=2)
-    return fits[0]
 
 
 def select(
@@ -224,7 +192,6 @@ def select(
     >>> best.family, best.n_params
     ('t', 3)
     """
-    one_of("criterion", criterion, Fit.CRITERIA)
     families = keywords.pop("family", "gnd") if families is None else families
-    fits = _fit_all(data, candidates(n_components, constraints, families), **keywords)
-    return announced_selection(fits, criterion, stacklevel=2)
+    models = candidates(n_components, constraints, families)
+    return select_model(Fit, data, models, criterion, **keywords)

@@ -1,8 +1,7 @@
-"""Fits candidate models to samples, chunk by chunk."""
+"""Fits candidate models to one chunk of samples."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -10,26 +9,22 @@ from torch import Tensor
 
 from ..data.batch import Batch
 from ..data.samples import Sample
-from ..data.ties import Ties
+from ..fitting.kind import Call, Starts
 from ..model.candidates import Candidate
 from ..model.families import symmetric_case
 from ..model.family import Family
 from ..model.index_map import IndexMap
-from ..model.parameters import LOC, table_of
+from ..model.parameters import LEVELS, LOC, table_of
 from ..model.relabelling import placements
 from ..results.estimates import Estimates
 from ..running import chunks
 from ..running.options import Options
-from ..running.runtime import Runtime
-from ..solver.solve import Settings, solve
-from ..solver.starts import default_count
-from ..status import Status
 from .estimates import estimates_of
+from .solver.solve import Settings, solve
+from .solver.starts import default_count
 from .units import Standardized
 
-Init = Mapping[str, np.ndarray]  # parameters (series, R, K) for each family, by its name
-
-# The search compares starts in float32, unless a series has a cluster that float32 can't resolve:
+# The search climbs in float32, unless a series has a cluster that float32 can't resolve:
 # this many neighbours within this share of the spread, or of their distance from the median.
 _CLUSTER_SIZE, _SINGLE_RESOLUTION = 12, 1e-5
 _FARTHEST_IN_SINGLE = 1e4  # standard deviations: the scores' squares must stay finite
@@ -97,7 +92,7 @@ def _fit_batch(
     options: Options,
     data: Standardized,
     precision: torch.dtype,
-    init: Init | None,
+    init: Starts | None,
 ) -> list[Estimates]:
     settings = Settings(
         options.method, options.n_starts, options.seed, options.tol, options.max_iter, precision
@@ -111,7 +106,9 @@ def _fit_batch(
         )
         start = None
         if init is not None:
-            start = data.theta(objective.table, init[name][:, None].repeat(len(group.models), 1))
+            start = data.theta(
+                objective.table, init[name][LEVELS][:, None].repeat(len(group.models), 1)
+            )
         solution = solve(objective, data.points, settings, start, _floor(group, optima))
         theta = solution.problems.theta.view(-1, len(group.models), *objective.space.shape)
         optima |= {Candidate(group.family, m): theta[:, i] for i, m in enumerate(group.models)}
@@ -134,28 +131,28 @@ def _rows_of(batch: Batch, rows: np.ndarray) -> Batch:
     return Batch(**{name: part[rows] for name, part in parts.items()}, ties=[])
 
 
-def _fit_chunk(
-    candidates: Sequence[Candidate],
-    options: Options,
-    device: torch.device,
-    dtype: torch.dtype,
-    samples: list[Sample],
-    init: Init | None,
-) -> tuple[list[Estimates], list[Ties]]:
-    batch = Batch.of(samples, options.ties)
-    results = [Estimates.blank(len(samples), one.model.values.shape) for one in candidates]
+def shapes_kept(candidate: Candidate) -> dict[str, tuple[int, ...]]:
+    return {LEVELS: candidate.model.values.shape, "entropy": ()}
+
+
+def fit_chunk(call: Call, samples: list[Sample], init: Starts | None) -> list[Estimates]:
+    """Search in float32 wherever that can resolve a series."""
+    batch, runtime = Batch.of(samples, call.options.ties), call.runtime
+    results = [Estimates.blank(len(samples), shapes_kept(one)) for one in call.models]
     wide = _beyond_single_precision(batch)
-    for mask, precision in ((~wide, torch.float32), (wide, dtype)):
+    for mask, precision in ((~wide, torch.float32), (wide, runtime.dtype)):
         rows = np.flatnonzero(mask)
         if len(rows):
-            data = Standardized(_rows_of(batch, rows), device, dtype)
-            parts = _fit_batch(candidates, options, data, precision, chunks.rows_of(init, rows))
+            data = Standardized(_rows_of(batch, rows), runtime.device, runtime.dtype)
+            parts = _fit_batch(
+                call.models, call.options, data, precision, chunks.rows_of(init, rows)
+            )
             for result, part in zip(results, parts, strict=True):
                 result.put(rows, part)
-    return results, batch.ties
+    return [replace(result, ties=batch.ties) for result in results]
 
 
-def _footprint(candidates: Sequence[Candidate], options: Options, length: int) -> float:
+def footprint(candidates: Sequence[Candidate], options: Options, length: int) -> float:
     """Estimate the bytes that one series needs."""
     by_group: dict[tuple[str, int], float] = {}
     for one in candidates:
@@ -166,33 +163,3 @@ def _footprint(candidates: Sequence[Candidate], options: Options, length: int) -
         cost += _BYTES_PER_FINALIST_COMPONENT * k + _BYTES_PER_OBSERVATION_AND_MODEL * length
         by_group[_key(one)] = by_group.get(_key(one), _BYTES_OF_SEGMENTS * k**2) + cost
     return max(by_group.values()) + _BYTES_PER_OBSERVATION * length
-
-
-def estimate(
-    samples: Sequence[Sample],
-    candidates: Sequence[Candidate],
-    options: Options,
-    runtime: Runtime,
-    init: Init | None = None,
-) -> tuple[list[Estimates], list[Ties]]:
-    """Fit every candidate to every sample. ``init`` is NaN for a series that has none."""
-    results = [Estimates.blank(len(samples), one.model.values.shape) for one in candidates]
-    ties = [Ties()] * len(samples)
-    distinct = np.array([0 if s.problem else len(np.unique(s.values[s.present])) for s in samples])
-    fittable = distinct >= max(2, min(one.model.n_params for one in candidates))
-    footprint = partial(_footprint, candidates, options)
-    work = partial(_fit_chunk, candidates, options, runtime.device, runtime.dtype)
-    sweeps = options.method == "ecm"  # over all the data, and with no pass to fuse
-    runtime = replace(runtime, compile=runtime.compile and not sweeps)
-    finished = chunks.run_from_starts(work, samples, fittable, footprint, runtime, init, sweeps)
-    for rows, (parts, reports) in finished:
-        for result, part in zip(results, parts, strict=True):
-            result.put(rows, part)
-        for row, report in zip(rows, reports, strict=True):
-            ties[row] = report
-
-    for result, candidate in zip(results, candidates, strict=True):
-        result.fail(distinct < max(2, candidate.model.n_params), Status.TOO_FEW_OBSERVATIONS)
-        for row, sample in enumerate(samples):
-            result.status[row] = sample.problem or result.status[row]
-    return results, ties

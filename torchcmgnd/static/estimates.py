@@ -4,14 +4,14 @@ import numpy as np
 import torch
 
 from ..model.index_map import IndexMap
-from ..model.parameters import FIRST_SHAPE, SCALE
+from ..model.parameters import FIRST_SHAPE, LEVELS, SCALE
 from ..model.penalties import LogPrior, log_prior_of_each
 from ..model.relabelling import in_canonical_order
 from ..results.estimates import Estimates
-from ..solver.objective import Objective
-from ..solver.solution import Solution
 from ..status import Status, outcome
 from ..torch_modes import to_numpy
+from .solver.objective import Objective
+from .solver.solution import Solution
 from .units import Standardized
 
 
@@ -26,16 +26,13 @@ def _statuses(objective: Objective, solution: Solution) -> np.ndarray:
     )
 
 
-def _histories(data: Standardized, objective: Objective, solution: Solution) -> np.ndarray:
+def _histories(data: Standardized, objective: Objective, solution: Solution) -> list[np.ndarray]:
     """Evaluate the exact objective at every point on each winner's way."""
-    histories = np.empty(solution.problems.size, dtype=object)
-    if objective.trail is not None:
-        steps, lengths = objective.trail.leading_to(solution.problems)
-        values = objective.values(steps.theta[:, None], steps.series, data.points)[:, 0]
-        in_units = data.in_data_units(values, steps.series)
-        for problem, own in enumerate(np.split(in_units, np.cumsum(lengths)[:-1])):
-            histories[problem] = own
-    return histories
+    if objective.trail is None:
+        return []
+    steps, lengths = objective.trail.leading_to(solution.problems)
+    values = objective.values(steps.theta[:, None], steps.series, data.points)[:, 0]
+    return np.split(data.in_data_units(values, steps.series), np.cumsum(lengths)[:-1])
 
 
 def _ordered(model: IndexMap, parameters: np.ndarray, log_prior: LogPrior | None) -> np.ndarray:
@@ -60,13 +57,13 @@ def estimates_of(data: Standardized, objective: Objective, solution: Solution) -
         "log_likelihood": data.in_data_units(log_likelihood, problems.series),
         "entropy": to_numpy(assessment.entropy) / data.batch.boost.repeat(len(space.models)),
         "n_iter": to_numpy(problems.n_iter),
-        "status": _statuses(objective, solution),
-        "history": _histories(data, objective, solution),
     }
+    statuses, histories = _statuses(objective, solution), _histories(data, objective, solution)
     results = []
     for m, model in enumerate(space.models):
-        own = model.imposed(parameters[:, m])
-        result = Estimates(own, **{n: c[m :: len(space.models)] for n, c in columns.items()})
+        own, rows = model.imposed(parameters[:, m]), slice(m, None, len(space.models))
+        arrays = {LEVELS: own, **{name: column[rows] for name, column in columns.items()}}
+        result = Estimates(arrays, statuses[rows], histories[rows])
         result.fail(~np.isfinite(result.log_likelihood + own.sum((1, 2))), Status.FAILED)
         found = np.isfinite(result.log_likelihood)
         if found.any():

@@ -11,11 +11,11 @@ from ..model.family import Family
 from ..model.index_map import IndexMap
 from ..model.parameters import LOC, ParameterTable
 from ..model.penalties import Penalties
-from ..solver.objective import Objective, Units
-from ..solver.points import Points
-from ..solver.problems import Trail
-from ..solver.space import Space
 from ..torch_modes import to_numpy
+from .solver.objective import Objective, Units
+from .solver.points import Points
+from .solver.problems import Trail
+from .solver.space import Space
 
 
 class Standardized:

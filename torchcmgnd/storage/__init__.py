@@ -1,1 +1,1 @@
-"""The JSON format of saved results, described in docs/storage.md."""
+"""The JSON format of saved results, described in docs/layout.md."""

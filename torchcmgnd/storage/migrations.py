@@ -2,7 +2,12 @@
 
 from typing import Any
 
-VERSION = 2
+import numpy as np
+
+from ..checks import LIMITS
+from .encoding import decode_array, encode_array
+
+VERSION = 3
 
 
 def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
@@ -28,7 +33,38 @@ def _from_version_1(content: dict[str, Any]) -> dict[str, Any]:
     return {**kept, "fits": fits, "criterion": settings["criterion"] if ranked else None}
 
 
-_STEPS = {1: _from_version_1}
+def _n_days_to_last(series: dict[str, Any]) -> int:
+    return int(np.flatnonzero(~np.isnan(decode_array(series["values"]))).max(initial=-1)) + 1
+
+
+def _with_zeros(term: dict[str, Any]) -> dict[str, Any]:
+    return {
+        **term,
+        "arrays": [encode_array(np.nan_to_num(decode_array(a))) for a in term["arrays"]],
+    }
+
+
+def _from_version_2(content: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 took a halt's zeros for calm days, and a blank regressor for zero: they stay so.
+
+    It had no limit on the starts, of which a refit now makes as many as it may.
+    """
+    fits = []
+    for entry in content["fits"]:
+        if "state" in entry["arrays"]:
+            first = np.array(list(map(_n_days_to_last, content["series"])), dtype=np.int64)
+            arrays = {**entry["arrays"], "halts_from": encode_array(first, readable=True)}
+            entry = {**entry, "arrays": arrays}
+        if regressors := entry["settings"].get("regressors"):
+            settings = {**entry["settings"], "regressors": list(map(_with_zeros, regressors))}
+            entry = {**entry, "settings": settings}
+        if (entry["options"]["n_starts"] or 0) > LIMITS["n_starts"]:
+            entry = {**entry, "options": {**entry["options"], "n_starts": LIMITS["n_starts"]}}
+        fits.append(entry)
+    return {**content, "fits": fits}
+
+
+_STEPS = {1: _from_version_1, 2: _from_version_2}
 
 
 def migrated(content: dict[str, Any], version: int) -> dict[str, Any]:

@@ -2,12 +2,11 @@
 
 import datetime
 import re
-import warnings
 
 import pandas as pd
 from dateutil import tz
 
-from ..status import DataWarning
+from ..warning import warn
 
 _FIXED = re.compile(r"(tzoffset|timezone)\((?:None|['\"](.*)['\"]), (-?[\d.]+)\)", re.DOTALL)
 _PYTZ_MINUTES = re.compile(r"pytz\.FixedOffset\((-?\d+)\)")
@@ -59,11 +58,7 @@ def encode_zone(dates: pd.DatetimeIndex) -> str | None:
     offsets = (local - dates.tz_convert(None)).dropna().unique()
     if len(offsets) == 1:
         return str(datetime.timezone(offsets[0].to_pytimedelta()))
-    warnings.warn(
-        f"the time zone {text} has no name to save, so its times are saved in UTC",
-        DataWarning,
-        stacklevel=2,
-    )
+    warn(f"the time zone {text} has no name to save, so its times are saved in UTC")
     return "UTC"
 
 
@@ -71,10 +66,8 @@ def decode_zone(text: str) -> datetime.tzinfo:
     """Return the zone that ``text`` names, or UTC with a warning if it is unknown here."""
     zone = _zone(text)
     if zone is None:
-        warnings.warn(
+        warn(
             f"the saved time zone {text!r} is unknown here, so its times are given in UTC; they "
-            "are the same instants, but a date may differ by a day",
-            DataWarning,
-            stacklevel=2,
+            "are the same instants, but a date may differ by a day"
         )
     return zone or datetime.timezone.utc

@@ -1,7 +1,6 @@
 """``python -m torchcmgnd.studies``: prints a study's tables, and writes them with its figures."""
 
 import argparse
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from ..cli import arguments, output
 from ..cli.command import guarded
 from ..cli.inputs import read_input
 from ..status import FitWarning
+from ..warning import gathered, warn
 from .application import descriptive_statistics, run_application
 from .simulation import run_simulation
 
@@ -31,16 +31,19 @@ def _figure(rows: int, columns: int) -> tuple[Any, Any]:
 
 
 def _simulation(args: argparse.Namespace) -> None:
-    warnings.simplefilter("ignore", FitWarning)  # the tables count the failures
-    study = run_simulation(
-        args.replications,
-        args.sizes,
-        seed=args.seed,
-        progress=True,
-        device=args.device,
-        compile=args.compile,
-        weight_penalty=args.weight_penalty,
-    )
+    with gathered() as said:
+        study = run_simulation(
+            args.replications,
+            args.sizes,
+            seed=args.seed,
+            progress=True,
+            device=args.device,
+            compile=args.compile,
+            weight_penalty=args.weight_penalty,
+        )
+    for message, category in said:
+        if category is not FitWarning:  # the tables count the failures
+            warn(message, category)
     overlaps = study.errors["overlap"].unique()
     for overlap in overlaps:
         _report(

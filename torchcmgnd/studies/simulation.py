@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from ..checks import one_of, whole
 from ..distributions import GNDMixture
 from ..model.constraints import Constraints
+from ..running.progress import bar
 from ..static.api import select
 from ..status import AT_OPTIMUM
 
@@ -170,6 +170,6 @@ def run_simulation(
     sizes = [whole("a sample size", n, 30) for n in sizes]
     cells = list(product([one_of("overlap", o, LOCATIONS) for o in overlaps], MODELS, sizes))
     keywords = {**keywords, "progress": False}
-    bar = tqdm(cells, desc="simulating", unit=" designs", disable=not progress)
-    frames = [_cell(overlap, truth, n, count, seed, keywords) for overlap, truth, n in bar]
+    designs = bar(bool(progress), iterable=cells, desc="simulating", unit=" designs")
+    frames = [_cell(overlap, truth, n, count, seed, keywords) for overlap, truth, n in designs]
     return Simulation(pd.concat(frames, ignore_index=True))

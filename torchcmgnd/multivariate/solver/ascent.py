@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...solver.batches import choose, each, take
+from ...optimize.batches import choose, each, take
 from .assessment import assess, is_flat
 from .objective import Objective
 from .secants import Secants
@@ -19,6 +19,7 @@ _SHORTEST = 1e-4  # an ECM step that fails at this length has met a cusp or roun
 _AT_A_STALL = 100.0  # in tolerances: a stalled climb has converged if no more gain is predicted
 _LONGEST_THETA = 1.0  # a step changes no weight, radius or shape by more than this, as a logarithm
 _LAST_GAIN = 10.0  # in tolerances: after a larger gain, a small predicted gain is not believed
+_HOPE = 20.0  # in predicted gains: a climb farther than this behind its best rival gives up
 _COLLAPSE_CHECK = 16  # iterations between full tests for a collapse
 
 
@@ -27,6 +28,7 @@ class Climb(NamedTuple):
 
     problems: Problems
     converged: Tensor  # (P,)
+    beaten: Tensor  # (P,) too far behind a rival to hope to catch up
     n_iter: Tensor  # (P,)
     history: Tensor  # (P, max_iter + 1) the objective after each iteration; (P, 0) if not kept
 
@@ -34,7 +36,15 @@ class Climb(NamedTuple):
     def start(cls, problems: Problems, history_length: int = 0) -> "Climb":
         n_iter = torch.zeros_like(problems.series)
         history = problems.loc.new_full((len(n_iter), history_length), torch.nan)
-        return cls(problems, n_iter > 0, n_iter, history)
+        return cls(problems, n_iter > 0, n_iter > 0, n_iter, history)
+
+
+class Stop(NamedTuple):
+    """When a climb ends."""
+
+    tol: float  # the least gain worth a step
+    margin: Tensor  # (pairs,) it gives up once it can't hope to come this close to its best rival
+    max_iter: int
 
 
 class _State(NamedTuple):
@@ -106,8 +116,9 @@ def _resolution(value: Tensor) -> Tensor:
     return 2 * torch.finfo(value.dtype).eps * value.abs()
 
 
-def climb(objective: Objective, start: Climb, method: str, tol: float, max_iter: int) -> Climb:
-    """Iterate until the gain is below ``tol``, a component collapses, or ``max_iter`` is spent."""
+def climb(objective: Objective, start: Climb, method: str, stop: Stop) -> Climb:
+    """Iterate until it is time to stop, or a component collapses."""
+    (tol, margin, max_iter), leading = stop, torch.full_like(stop.margin, -torch.inf)
     ended, slope = each(torch.clone, start), slope_at(objective, start.problems)
     ones = torch.ones_like(slope.value)
     secants, step = Secants.none(slope.gradient), ecm_step(objective.space, slope, slope.gradient)
@@ -121,11 +132,16 @@ def climb(objective: Objective, start: Climb, method: str, tol: float, max_iter:
         done = state.promised <= torch.where(stalled, _AT_A_STALL * least_gain, least_gain)
         running = ~(done | stalled | is_flat(state.slope.thickness))
         running &= value.isfinite() & (n_iter < max_iter)
-        if iteration % _COLLAPSE_CHECK == _COLLAPSE_CHECK - 1:
+        pair = objective.space.group(state.problems)
+        leading = leading.scatter_reduce(0, pair, value, "amax")
+        beaten = value + _HOPE * state.promised < (leading - margin)[pair]
+        running &= ~beaten
+        # With reg_covar even a collapse has a summit.
+        if iteration % _COLLAPSE_CHECK == _COLLAPSE_CHECK - 1 and not objective.regularized:
             running &= ~assess(objective, state.problems).collapsed
         keep = running.nonzero()[:, 0]
         if len(keep) < len(slots):
-            now = Climb(state.problems, done, n_iter, ended.history[slots])
+            now = Climb(state.problems, done, beaten, n_iter, ended.history[slots])
             each(lambda whole, part, slots=slots: whole.index_copy_(0, slots, part), ended, now)
             if len(keep) == 0:
                 break

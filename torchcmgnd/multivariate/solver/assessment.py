@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...distributions.matrices import inverse
+from ...model.collapse import MIN_CORE, CoreSums
 from ...model.parameters import SCALE
-from ...solver.collapse import MIN_CORE, CoreSums
 from ..tails import NU
 from .objective import Objective, cost
 from .space import Problems
@@ -43,14 +44,15 @@ def assess(objective: Objective, problems: Problems) -> Assessment:
 
     A component can shrink onto a point, or put a spike on one. A full scatter can rest on so few
     observations that they nearly lie in a plane. And any number of them can lie in one exactly.
+    With ``reg_covar`` a plane has a thickness, and is sound unless rounding hides that.
     """
     space, tally, radial = objective.space, objective.tally(problems), objective.radial(problems)
     together = space.together[problems.model]
     core = _mean_core(tally.core, together[:, SCALE] * together[:, NU])
     collapsed = torch.minimum(core.thinnest, tally.members.thinnest) < MIN_CORE
-    if space.structure == "full":
+    if space.structure == "full" and not objective.regularized:
         collapsed |= tally.sharers.thinnest < space.p - 1 + MIN_CORE
-    collapsed |= is_flat(thickness(radial, objective.whitening(problems)))
+    collapsed |= is_flat(thickness(radial, inverse(problems.factor)))
     value = tally.log_likelihood - cost(space.tails, objective.penalties, radial)
     if objective.log_prior is not None:
         value = value + objective.log_prior(problems).detach()

@@ -6,6 +6,10 @@ Q sees the data only through the Mahalanobis distances ``d``. Autograd gives its
 weights, radii and shapes, and ``u = -2 dQ/d(d^2)``, the weights of the fixed point for a location
 and a scatter. With whitened deviations ``y``, the location moves by ``sum(u y) / sum(u)`` and the
 scatter to a multiple of ``sum(u y y')``.
+
+``reg_covar`` treats each row as blurred by noise of that variance in every variable, and takes the
+mean squared distance: ``d^2 + reg_covar * trace(inverse scatter)``. The noise's covariance, once
+whitened, is then part of each ``y y'``.
 """
 
 import math
@@ -15,15 +19,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...distributions.matrices import inverse, squared, times
 from ...fusion import LONGEST_SUM, fusable, fusing
 from ...model.autodiff import grad
+from ...model.collapse import CoreSums, core_sums
 from ...model.parameters import Components
 from ...model.penalties import Penalties
 from ...model.q_function import e_step
-from ...solver.batches import added, each, join
-from ...solver.collapse import CoreSums, core_sums
-from ...solver.objective import tile_size
+from ...optimize.batches import added, each, join, tile_size
 from ..tails import Tails
+from .distances import Deviations, Frames, Moments, Products
 from .space import LOG_NU, LOG_WEIGHT, Problems, Space
 
 # The least squared distance, which keeps logarithms and their derivatives finite at x = loc.
@@ -39,6 +44,7 @@ class Data(NamedTuple):
 
     x: Tensor  # (series, p, N)
     w: Tensor  # (series, N), zero on the padding
+    blur: Tensor | None = None  # (series, p, p) a factor of reg_covar times the data's identity
 
 
 class Radial(NamedTuple):
@@ -63,9 +69,7 @@ class Sums(NamedTuple):
     """All that a step needs of the data."""
 
     radial: RadialSums
-    pull: Tensor  # (P, K) sum of u
-    first: Tensor  # (P, K, p) sum of u y
-    second: Tensor  # (P, K, p, p) sum of u y y'
+    moments: Moments
 
 
 class Tally(NamedTuple):
@@ -81,9 +85,9 @@ class Tally(NamedTuple):
 class Tile(NamedTuple):
     """Some problems on some of their observations."""
 
-    y: Tensor  # (P, K, p, n) whitened deviations
-    square: Tensor  # (P, K, n) their squared lengths
+    square: Tensor  # (P, K, n) squared distances, with the blur
     w: Tensor  # (P, n)
+    moments: Callable[[Tensor], Moments]  # of the whitened deviations, with weights (P, K, n)
 
 
 def _distance(square: Tensor) -> Tensor:
@@ -156,35 +160,46 @@ class Objective:
     ) -> None:
         self.space, self.data, self.penalties, self.log_prior = space, data, penalties, log_prior
         self.tails, self.total = space.tails, data.w.sum(-1)
+        self.deviations, self.products = (
+            Deviations(data.x),
+            Products(data.x, space.k, space.diagonal),
+        )
 
-    def whitening(self, problems: Problems) -> Tensor:
-        """Return the inverses of the scatters' factors."""
-        return torch.linalg.solve_triangular(problems.factor, self.space.identity, upper=False)
+    @property
+    def regularized(self) -> bool:
+        return self.data.blur is not None
+
+    def _blur(self, problems: Problems, whitening: Tensor) -> Tensor:
+        """Return the blur in each component's frame, as (P, K, p, p)."""
+        if self.data.blur is None:
+            return torch.zeros_like(whitening)
+        return times(whitening, self.data.blur[problems.series, None])
 
     def radial(self, problems: Problems) -> Radial:
         theta = problems.theta
         return Radial(theta[:, LOG_WEIGHT], self.space.log_radius(problems), theta[:, LOG_NU])
 
     def _tiles(
-        self, problems: Problems, whitening: Tensor
+        self, problems: Problems, whitening: Tensor, blur: Tensor, radial: Radial
     ) -> Iterator[tuple[slice, Iterator[Tile]]]:
         """Yield runs of problems, each with the tiles that cover its observations."""
-        space, (x, w) = self.space, self.data
+        space, (x, w, _) = self.space, self.data
         count, length = len(problems.series), x.shape[-1]
         budget = tile_size(space.device) * _TILE_VARIABLES // max(space.p, _TILE_VARIABLES)
         widest = max(budget // space.k, _LEAST_TILE)
         width = _even_part(length, min(widest, LONGEST_SUM) if fusing() else widest)
         height = _even_part(count, max(1, budget // (space.k * width)))
+        frames = Frames(whitening, problems.loc[..., None])
+        way = self.products if self.products.suits(frames, radial.log_radius) else self.deviations
 
         def tiles(run: slice) -> Iterator[Tile]:
             # One data set is not copied for each problem, and makes one product of matrices.
             rows = problems.series[run] if len(x) > 1 else 0
-            stacked = whitening[run].flatten(1, 2)
-            shift = (whitening[run] @ problems.loc[run, ..., None]).flatten(1, 2)
+            own, least = each(lambda t: t[run], frames), blur[run].square().sum((2, 3))[..., None]
             for left in range(0, length, width):
                 columns = slice(left, left + width)
-                y = (stacked @ x[rows, :, columns]).sub_(shift).unflatten(1, (space.k, space.p))
-                yield Tile(y, (y * y).sum(2), w[rows, columns].expand(len(y), -1))
+                square, moments = way.measure(own, (rows, columns))
+                yield Tile(square.add_(least), w[rows, columns].expand(len(square), -1), moments)
 
         for top in range(0, count, height):
             yield slice(top, top + height), tiles(slice(top, top + height))
@@ -192,24 +207,27 @@ class Objective:
     def sums(self, problems: Problems, whitening: Tensor, radial: Radial) -> Sums:
         """Take an E-step, and differentiate Q there."""
         total, runs = self.total[problems.series], []
-        for run, tiles in self._tiles(problems, whitening):
+        blur = self._blur(problems, whitening)
+        for run, tiles in self._tiles(problems, whitening, blur, radial):
             own = each(lambda t, run=run: t[run], radial)
             runs.append(added([self._sums(own, tile, total[run]) for tile in tiles]))
-        return join(*runs)
+        of_radial, (pull, first, second) = join(*runs)
+        return Sums(of_radial, Moments(pull, first, second + pull[..., None, None] * squared(blur)))
 
     def _sums(self, radial: Radial, tile: Tile, total: Tensor) -> Sums:
         of_radial, u = _differentiated(
             self.tails, self.penalties, radial, tile.square, tile.w, total
         )
-        weighted = u[:, :, None] * tile.y
-        return Sums(of_radial, u.sum(-1), weighted.sum(-1), weighted @ tile.y.mT)
+        return Sums(of_radial, tile.moments(u))
 
     def tally(self, problems: Problems) -> Tally:
         """Evaluate each problem, and sum what tells whether it has collapsed."""
         radial, runs = self.radial(problems), []
         sharing = self.space.scatter_reads[problems.model]
         sharing = sharing @ sharing.mT
-        for run, tiles in self._tiles(problems, self.whitening(problems)):
+        whitening = inverse(problems.factor)
+        blur = self._blur(problems, whitening)
+        for run, tiles in self._tiles(problems, whitening, blur, radial):
             own = each(lambda t, run=run: t[run], radial)
             runs.append(added([self._tally(own, tile, sharing[run]) for tile in tiles]))
         return join(*runs)

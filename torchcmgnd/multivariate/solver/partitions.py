@@ -145,7 +145,7 @@ def with_a_halo(data: Data, z: Tensor, levels: Tensor, cuts: Tensor, along: Tens
     along : Tensor of shape (starts,)
         Whether to measure only in the drawn observation's direction, which gives crossed scatters.
     """
-    x, w = data
+    x, w, _ = data
     chosen, row, members, centre, size = _parent(data, z, levels)
     direction = row - centre
     projected = (direction @ x - (direction * centre).sum(-1, keepdim=True)).square()

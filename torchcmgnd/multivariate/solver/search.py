@@ -1,17 +1,20 @@
 """From many starts to one optimum for each pair of data set and model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...model.relabelling import nesting
+from ...optimize.batches import each, join, take
+from ...optimize.ranking import behind_a_special_case, ranking, winners
 from ...running.options import Options
-from ...solver.batches import each, join, take
-from ...solver.ranking import behind_a_special_case, ranking, winners
-from .ascent import Climb, climb
+from ...torch_modes import to_numpy
+from .ascent import Climb, Stop, climb
 from .assessment import Assessment, assess
 from .objective import Objective
+from .rounds import Rounds
 from .secants import DEPTH
 from .space import Problems
 from .starts import Starts
@@ -35,9 +38,10 @@ class Solution(NamedTuple):
     assessment: Assessment
 
 
-def problem_bytes(k: int, p: int, dtype: torch.dtype) -> int:
+def problem_bytes(k: int, p: int, structure: str, dtype: torch.dtype) -> int:
     """Return the memory that one problem needs while it climbs."""
-    return _COPIES_OF_A_PROBLEM * k * (p * p + p + 3 * k) * dtype.itemsize
+    scatter = p * p if structure == "full" else p
+    return _COPIES_OF_A_PROBLEM * k * (scatter + p + 3 * k) * dtype.itemsize
 
 
 class Search:
@@ -50,12 +54,19 @@ class Search:
     """
 
     def __init__(
-        self, objective: Objective, sketch: Objective, options: Options, memory_budget: int
+        self,
+        objective: Objective,
+        sketch: Objective,
+        options: Options,
+        rounds: Rounds,
+        memory_budget: int,
     ) -> None:
         self.objective, self.sketch, self.options = objective, sketch, options
         self.space = space = objective.space
+        self.rounds = rounds
         self.rough_tol = max(options.tol, _ROUGH_TOL)
-        self.capacity = max(1, memory_budget // problem_bytes(space.k, space.p, space.dtype))
+        each_problem = problem_bytes(space.k, space.p, space.structure, space.dtype)
+        self.capacity = max(1, memory_budget // each_problem)
 
     def run(self, starts: Starts, init: Problems | None) -> Solution:
         """Return the best optima, ordered by data set and then by model.
@@ -66,39 +77,62 @@ class Search:
         if init is not None:
             solutions.append(self._finished(self._begun(init)))
         if init is None or options.n_starts:
-            solutions.append(self._from_starts(starts.problems(options.n_starts)))
+            solutions.append(self._from_starts(starts))
         return self._respect_nesting(self._best(*solutions))
 
-    def _begun(self, problems: Problems) -> Climb:
-        return Climb.start(problems, (self.options.max_iter + 1) * self.options.history)
+    def _begun(self, problems: Problems, max_iter: int | None = None) -> Climb:
+        length = 1 + (self.options.max_iter if max_iter is None else max_iter)
+        return Climb.start(problems, length * self.options.history)
 
-    def _climbed(self, objective: Objective, start: Climb, tol: float, max_iter: int) -> Solution:
+    def _stop(self, tol: float, max_iter: int, margin: Any = 0.0) -> Stop:
+        """Where climbs are cheap, none gives up for being behind."""
+        margins = np.where(self.rounds.costly, margin, np.inf)
+        return Stop(tol, self.space.tensor(margins.ravel()), max_iter)
+
+    def _climbed(self, objective: Objective, start: Climb, stop: Stop) -> Solution:
         """Climb as many problems at a time as the memory allows."""
         ends = []
         for top in range(0, len(start.n_iter), self.capacity):
             part = each(lambda t, top=top: t[top : top + self.capacity], start)
-            end = climb(objective, part, self.options.method, tol, max_iter)
+            end = climb(objective, part, self.options.method, stop)
             ends.append(Solution(end, assess(objective, end.problems)))
         return join(*ends)
 
     def _finished(self, start: Climb) -> Solution:
-        return self._climbed(self.objective, start, self.options.tol, self.options.max_iter)
+        return self._climbed(
+            self.objective, start, self._stop(self.options.tol, self.options.max_iter)
+        )
 
     def _best(self, *solutions: Solution) -> Solution:
         """Keep one candidate for each pair; the earlier one wins a draw."""
         every = join(*solutions)
         return take(every, winners(self.space.group(every.climb.problems), every.assessment))
 
-    def _from_starts(self, starts: Problems) -> Solution:
-        """Explore from every start and finish the best, or the next best where those collapse."""
-        options, n_pairs = self.options, len(self.objective.total) * len(self.space.models)
-        if len(starts.series) == n_pairs:
+    def _explored(self, starts: Starts) -> Solution:
+        """Let starts climb briefly, round after round, until every pair is sure of its best."""
+        rounds, solutions = self.rounds, []
+        stop = self._stop(
+            self.rough_tol, min(self.options.max_iter, _EXPLORING_STEPS), rounds.noise
+        )
+        made, wanted = np.zeros_like(rounds.first), rounds.first
+        while (made < wanted).any():
+            begun = self._begun(starts.problems(made, wanted), stop.max_iter)
+            solutions.append(self._climbed(self.sketch, begun, stop))
+            climbs, assessment = explored = join(*solutions)
+            value = assessment.value.masked_fill(assessment.collapsed, -torch.inf)
+            pair = self.space.group(climbs.problems)
+            made, wanted = wanted, rounds.after(wanted, to_numpy(pair), to_numpy(value))
+        return explored
+
+    def _from_starts(self, starts: Starts) -> Solution:
+        """Explore from the starts and finish the best, or the next best where those collapse."""
+        if (self.rounds.most == 1).all():
+            only = starts.problems(np.zeros_like(self.rounds.most), self.rounds.most)
             exact = self.sketch is self.objective
-            return (self._finished if exact else self._refined)(self._begun(starts))
-        steps = min(options.max_iter, _EXPLORING_STEPS)
-        explored = self._climbed(self.sketch, self._begun(starts), self.rough_tol, steps)
-        pair = self.space.group(starts)
-        place = _places(pair, explored.assessment)
+            return (self._finished if exact else self._refined)(self._begun(only))
+        explored = self._explored(starts)
+        pair = self.space.group(explored.climb.problems)
+        place = _places(pair, explored)
         solution = self._refined(take(explored.climb, (place < _FINALISTS).nonzero()[:, 0]))
         untried = (place >= _FINALISTS) & ~explored.assessment.collapsed
         reserves = (untried & solution.assessment.collapsed[pair]).nonzero()[:, 0]
@@ -110,8 +144,13 @@ class Search:
         """Let the finalists settle, and finish those that did, or that lead, on the data."""
         options, exact = self.options, self.sketch is self.objective
         tol, steps = options.tol if exact else self.rough_tol, int(_SETTLING * options.max_iter)
-        settled = self._climbed(self.sketch, start, tol, steps)
-        place = _places(self.space.group(start.problems), settled.assessment)
+        if options.history:
+            room = 0, options.max_iter + 1 - start.history.shape[1]
+            start = start._replace(
+                history=torch.nn.functional.pad(start.history, room, value=torch.nan)
+            )
+        settled = self._climbed(self.sketch, start, self._stop(tol, steps))
+        place = _places(self.space.group(start.problems), settled)
         climbs, leading = settled.climb, place < _SLOW_FINALISTS
         if not exact:
             going = leading | (climbs.converged & (place < _FINALISTS))
@@ -128,7 +167,7 @@ class Search:
         space, n_models = self.space, len(self.space.models)
         if n_models == 1:
             return solution
-        orders = torch.as_tensor(nesting(space.models), device=space.device)
+        orders = torch.as_tensor(nesting(space.models), dtype=torch.long, device=space.device)
         for _ in range(n_models - 1):
             before = solution.assessment
             behind = behind_a_special_case(before, orders, _BEHIND)
@@ -146,14 +185,18 @@ class Search:
         return solution
 
 
-def _places(pair: Tensor, assessment: Assessment) -> Tensor:
-    """Rank each pair's candidates from zero. Repeats and collapses come last, unless they lead."""
+def _places(pair: Tensor, solution: Solution) -> Tensor:
+    """Rank each pair's candidates from zero.
+
+    Repeats, collapses and the beaten come last, unless they lead.
+    """
+    assessment = solution.assessment
     order = ranking(pair, assessment)
     pair, value, collapsed = pair[order], assessment.value[order], assessment.collapsed[order]
     leader = torch.searchsorted(pair, pair)
     position = torch.arange(len(order), device=order.device)
     distinct = (-value.diff(prepend=value[:1]) > _SAME_VALUE) & ~collapsed & value.isfinite()
-    counted = distinct | (position == leader)
+    counted = (distinct & ~solution.climb.beaten[order]) | (position == leader)
     seen = counted.cumsum(0)
     place = torch.where(counted, seen - seen[leader], len(order) + _FINALISTS)
     return torch.empty_like(place).index_copy_(0, order, place)

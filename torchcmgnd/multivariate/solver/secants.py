@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 DEPTH = 8  # steps remembered
+_LONGEST_STRETCH = 3.0
 
 
 class Secants(NamedTuple):
@@ -50,6 +51,10 @@ class Secants(NamedTuple):
             return torch.linalg.solve_triangular(matrix, vector, upper=upper, unitriangular=True)
 
         along = solved(products, self.steps @ gradient[..., None], upper=True)
-        guess = first_guess(gradient - (along.mT @ self.falls)[:, 0])
+        # Where components overlap, ECM steps are too short. The last secant tells by how much.
+        fall = self.falls[:, -1]
+        shortness = (fall * first_guess(fall)).sum(-1, keepdim=True)
+        stretch = torch.where(shortness > 0, shortness.reciprocal().clamp(1, _LONGEST_STRETCH), 1.0)
+        guess = stretch * first_guess(gradient - (along.mT @ self.falls)[:, 0])
         correction = solved(products.mT, along - self.falls @ guess[..., None], upper=False)
         return guess + (correction.mT @ self.steps)[:, 0]

@@ -6,10 +6,10 @@ share its scale, so a step in a shape leaves the distances about as likely as th
 
 A step holds one entry for each free value, in the place of its group's first member. It is measured
 in the component's own frame: a location moves by ``L @ step``, and a scatter ``L @ L.T`` becomes
-``L @ (I + step) @ L.T``, rescaled to determinant 1.
+``L @ (I + step) @ L.T``, rescaled to determinant 1. Unless the structure is full, every such
+matrix is diagonal, and is held as a column: see `matrices`.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...distributions.matrices import cholesky, squared, times, unit_determinant
 from ...model.autodiff import grad
 from ...model.index_map import IndexMap
 from ...model.parameters import LOC, SCALE, WEIGHT
@@ -67,17 +68,6 @@ class Fixed(NamedTuple):
     loc: Tensor  # (series, models, K, p)
 
 
-def unit_determinant(factor: Tensor) -> Tensor:
-    """Rescale triangular factors (..., p, p) to determinant 1."""
-    return factor / factor.diagonal(0, -2, -1).log().mean(-1).exp()[..., None, None]
-
-
-def cholesky(matrix: Tensor) -> Tensor:
-    """Return lower factors, NaN where a matrix is not positive definite."""
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    return factor.masked_fill(failed[..., None, None] > 0, math.nan)
-
-
 class Space:
     """The constraints of models that share a family, a structure and a number of components."""
 
@@ -100,15 +90,14 @@ class Space:
         self.scatter_reads = self.tensor(reads[:, SCATTER])
         self.free_weights = self.tensor(estimated[:, WEIGHT])
         self.together = self.tensor(together)
-        self.leaders = torch.as_tensor(groups, device=self.device)
+        self.leaders = torch.as_tensor(groups, dtype=torch.long, device=self.device)
         mean = together[:, SCALE] / together[:, SCALE].sum(-1, keepdims=True)
         self.scale_mean = self.tensor(mean * estimated[:, SCALE, :, None])
 
         bounds = tails.table.bounds(self.dtype)[:, THETA_ROWS, None]
         self.lower, self.upper = self.tensor(bounds)
-        self.identity = self.tensor(np.eye(p))
-        patterns = {"spherical": np.zeros((p, p)), "diagonal": np.eye(p), "full": np.ones((p, p))}
-        self.pattern = self.tensor(patterns[structure])  # the entries of a scatter that move
+        self.diagonal = structure != "full"
+        self.identity = self.tensor(np.ones((p, 1)) if self.diagonal else np.eye(p))
 
     def tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(np.array(values, float), dtype=self.dtype, device=self.device)
@@ -120,14 +109,13 @@ class Space:
     def blocks(self, flat: Tensor) -> Blocks:
         """Invert `Blocks.flat`."""
         k, p = self.k, self.p
-        theta, loc, scatter = flat.split([len(THETA_ROWS) * k, k * p, k * p * p], 1)
-        return Blocks(
-            theta.view(-1, len(THETA_ROWS), k), loc.view(-1, k, p), scatter.view(-1, k, p, p)
-        )
+        theta, loc, scatter = flat.split([len(THETA_ROWS) * k, k * p, k * self.identity.numel()], 1)
+        scatter = scatter.view(-1, k, *self.identity.shape)
+        return Blocks(theta.view(-1, len(THETA_ROWS), k), loc.view(-1, k, p), scatter)
 
     def structured(self, matrix: Tensor) -> Tensor:
-        """Keep of matrices (..., p, p) what the structure lets a scatter have."""
-        return matrix * self.pattern + (1 - self.pattern) * self.identity
+        """Keep of matrices what the structure lets a scatter have."""
+        return torch.ones_like(matrix) if self.structure == "spherical" else matrix
 
     def _level_offset(self, log_nu: Tensor, model: Tensor) -> Tensor:
         """The level less the log-scale."""
@@ -178,7 +166,7 @@ class Space:
             log_nu,
         ]
         loc = unless_fixed(self.fixed.loc[series, model], pooled(LOC, given.loc))
-        scatter = pooled(SCATTER, given.factor @ given.factor.mT)
+        scatter = pooled(SCATTER, squared(given.factor))
         factor = cholesky(self.structured(scatter))
         return Problems(torch.stack(theta, 1), loc, unit_determinant(factor), series, model)
 
@@ -206,9 +194,8 @@ class Space:
         change = self.theta_ties[model] @ blocks.theta.flatten(1)[..., None]
         log_weight, level, log_nu = (problems.theta + change.view_as(problems.theta)).unbind(1)
         theta = torch.stack([self._normalized(log_weight, model), level, log_nu], 1)
-        loc = (
-            problems.loc + self.loc_reads[model] @ (problems.factor @ blocks.loc[..., None])[..., 0]
-        )
+        shift = times(problems.factor, blocks.loc[..., None])[..., 0]
+        loc = problems.loc + self.loc_reads[model] @ shift
         stretch = (self.scatter_reads[model] @ blocks.scatter.flatten(2)).view_as(problems.factor)
-        factor = unit_determinant(problems.factor @ cholesky(self.identity + stretch))
+        factor = unit_determinant(times(problems.factor, cholesky(self.identity + stretch)))
         return problems._replace(theta=theta, loc=loc, factor=factor)

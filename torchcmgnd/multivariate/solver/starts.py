@@ -5,7 +5,7 @@ neighbours. Each start has a stream of its own, so asking for more keeps the ear
 """
 
 import math
-from collections import Counter
+from collections.abc import Collection, Mapping
 from enum import Enum
 from itertools import cycle, islice
 from typing import NamedTuple
@@ -14,15 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...distributions import matrices
 from ...model.index_map import IndexMap
 from ...model.parameters import LOC, SCALE
 from ...model.relabelling import placements
-from ...solver.batches import choose, each, join
-from ...solver.objective import tile_size
+from ...optimize.batches import choose, each, join, tile_size
 from . import partitions
 from .assessment import assess
 from .objective import Objective
-from .space import Mixtures, Problems, cholesky, unit_determinant
+from .space import Mixtures, Problems
 
 _STARTS_PER_LOCATION, _STARTS_PER_FURTHER_COMPONENT = 12, 4
 _POOLED_TRIES = 6  # each is far cheaper than a climb, and few of them find the clusters
@@ -43,6 +43,7 @@ class Clustering(Enum):
     POOLED = "normals with one covariance"
     DRAWN = "the nearest of some drawn rows"
     COLUMNS = "greedy k-means++ on rows that are not whitened"
+    RAW = "greedy k-means++ in the data's own units"
 
 
 class Recipe(NamedTuple):
@@ -61,20 +62,44 @@ def default_count(model: IndexMap) -> int:
     return _STARTS_PER_LOCATION * locations + _STARTS_PER_FURTHER_COMPONENT * (k - locations)
 
 
-def recipes(model: IndexMap, structure: str, count: int, by_columns: bool) -> list[Recipe]:
+def recipes(
+    model: IndexMap, structure: str, count: int, views: Collection[Clustering]
+) -> list[Recipe]:
     """List the kinds of a model's starts, those most often useful first."""
     locations = len(set(model.groups[LOC]))
     if locations == 1:
         return [Recipe(1, Clustering.DRAWN)] * count
     thorough = Clustering.POOLED if structure == "full" else Clustering.K_MEANS
-    first = Clustering.COLUMNS if by_columns else thorough
-    ways, order = (first, Clustering.K_MEANS, thorough, Clustering.DRAWN), []
+    usual = Clustering.COLUMNS if Clustering.COLUMNS in views else thorough
+    first = Clustering.RAW if Clustering.RAW in views else usual
+    ways = first, usual, Clustering.K_MEANS, thorough, Clustering.DRAWN
+    best, second, k_means, careful, drawn = (Recipe(locations, way) for way in ways)
+    satellite, order = Recipe(locations - 1, usual, satellites=True), []
     for fewer in range(1, locations):
-        best, k_means, careful, drawn = (Recipe(locations, way) for way in ways)
-        halo, satellite = Recipe(fewer, first), Recipe(locations - 1, first, satellites=True)
+        halo = Recipe(fewer, usual)
         order += [best, halo, drawn, satellite, k_means, careful]
-        order += [satellite, halo, best, satellite, drawn, satellite]
-    return list(islice(cycle(order), count))
+        order += [satellite, halo, second, satellite, drawn, satellite]
+    # A search may stop after these, so most of them are of the kind that finds plain clusters.
+    opening = [best, halo, second, best, careful, best, satellite, second]
+    others = list(islice(cycle(order), max(count, default_count(model))))
+    for recipe in opening:
+        if recipe in others:
+            others.remove(recipe)
+    return (opening + others)[:count]
+
+
+def _orders(model: IndexMap) -> np.ndarray:
+    """Return some ways (orders, K) to hand a start's components to the model's roles."""
+    places = list(range(model.n_components))
+    # A rotation and a swap generate every order, and are far quicker to try than all of them.
+    if (
+        model.permuted(places[1:] + places[:1])
+        == model
+        == model.permuted(places[1::-1] + places[2:])
+    ):
+        return np.array([places])
+    orders = placements(model)
+    return orders[np.unique(np.linspace(0, len(orders) - 1, _MAX_ORDERS).astype(int))]
 
 
 class Starts:
@@ -82,32 +107,40 @@ class Starts:
 
     Parameters
     ----------
-    to_columns : Tensor of shape (series, p, p), optional
-        Undoes any whitening. With many variables only the columns themselves show the clusters,
-        but starts that use them are not affine equivariant.
+    views : dict of Tensor of shape (series, p, p)
+        The maps that undo any whitening, for the clusterings that may do so. With many variables
+        only the columns show the clusters, but starts that use them are not affine equivariant.
     """
 
-    def __init__(self, objective: Objective, seed: int, to_columns: Tensor | None) -> None:
+    def __init__(self, objective: Objective, seed: int, views: Mapping[Clustering, Tensor]) -> None:
         self.objective, self.space, self.data = objective, objective.space, objective.data
-        self.seed, self.to_columns = seed, to_columns
+        self.seed, self.views = seed, views
         self._made: dict[tuple[Recipe, range], Mixtures] = {}
 
-    def problems(self, count: int | None) -> Problems:
-        """Return ``count`` starts for each pair of data set and model, or its default number."""
-        space, parts, by_columns = self.space, [], self.to_columns is not None
+    def problems(self, first: np.ndarray, last: np.ndarray) -> Problems:
+        """Return each pair's starts from ``first`` up to ``last``, which are (series, models)."""
+        parts = []
+        for number in np.flatnonzero((first < last).any(0)).tolist():
+            low, high = first[:, [number]], last[:, [number]]
+            places, starts = self._between(number, low[low < high].min(), high[low < high].max())
+            wanted = (low <= places) & (places < high)
+            series, column = torch.as_tensor(np.stack(wanted.nonzero()), device=self.space.device)
+            own = each(lambda t, at=(series, column): t[at], starts)
+            parts.append(self._placed(own, series, number))
+        return join(*parts)
+
+    def _between(self, model: int, first: int, last: int) -> tuple[np.ndarray, Mixtures]:
+        """Return these places in a model's list of starts, and the starts (series, places)."""
+        space, places, groups = self.space, [], []
+        listed = recipes(space.models[model], space.structure, last, self.views)
         per_start = space.k * max(space.p, _POOLED_TRIES) * self.data.w.numel()
         at_once = max(1, _TILES_AT_ONCE * tile_size(space.device) // per_start)
-        for number, model in enumerate(space.models):
-            total = count or default_count(model)
-            wanted = Counter(recipes(model, space.structure, total, by_columns))
-            groups = [
-                self._mixtures(recipe, range(first, min(first + at_once, total)))
-                for recipe, total in wanted.items()
-                for first in range(0, total, at_once)
-            ]
-            stacked = each(lambda *t: torch.cat(t, 1).flatten(0, 1), *groups)
-            parts.append(self._placed(stacked, number))
-        return join(*parts)
+        for recipe in dict.fromkeys(listed[first:]):
+            places += [place for place in range(first, last) if listed[place] == recipe]
+            numbers = range(listed[:first].count(recipe), listed.count(recipe))
+            pieces = (numbers[i : i + at_once] for i in range(0, len(numbers), at_once))
+            groups += [self._mixtures(recipe, piece) for piece in pieces]
+        return np.array(places), each(lambda *t: torch.cat(t, 1), *groups)
 
     def _mixtures(self, recipe: Recipe, numbers: range) -> Mixtures:
         """Return the starts of a recipe with these numbers, with leading axes (series, starts)."""
@@ -132,8 +165,8 @@ class Starts:
         tries = _POOLED_TRIES if clustering is Clustering.POOLED else 1
         drawn = [rng.uniform(size=(tries, n_clusters)) for rng in streams]
         levels = self.space.tensor(np.concatenate(drawn))
-        if clustering is Clustering.COLUMNS and self.to_columns is not None:
-            scores = data._replace(x=self.to_columns @ data.x)
+        if clustering in self.views:
+            scores = data._replace(x=matrices.times(self.views[clustering], data.x))
             z = partitions.around_distant_rows(scores, levels, _GREEDY_TRIES)
             return partitions.k_means(scores, z)
         if clustering is Clustering.K_MEANS:
@@ -167,38 +200,40 @@ class Starts:
 
     def _moments(self, z: Tensor, log_nu: Tensor) -> Mixtures:
         """Give each component its members' share, mean and covariance."""
-        space, (x, w) = self.space, self.data
+        space, (x, w, blur) = self.space, self.data
         mass, loc = partitions.means(self.data, z)
         deviations = x[:, None, None] - loc[..., None]
-        squares = (deviations * (z * w[:, None, None])[..., None, :]) @ deviations.mT
+        weighted = deviations * (z * w[:, None, None])[..., None, :]
+        squares = matrices.outer(weighted, deviations, space.diagonal)
         mean_weight = (w.sum(-1) / (w > 0).sum(-1)).view(-1, 1, 1, 1, 1)
         mass, prior = mass[..., None], _PRIOR_ROWS * mean_weight
         pooled = squares.sum(2, keepdim=True) / mass.sum(2, keepdim=True)
         covariance = (squares + prior * pooled) / (mass + prior)
-        size = covariance.diagonal(0, -2, -1).sum(-1)[..., None, None] + torch.finfo(x.dtype).eps
+        if blur is not None:
+            covariance = covariance + matrices.squared(blur)[:, None, None]
+        size = matrices.diagonal(covariance).sum(-1)[..., None, None] + torch.finfo(x.dtype).eps
         covariance = covariance + 4 * torch.finfo(x.dtype).eps * size * space.identity
 
-        factor = unit_determinant(cholesky(space.structured(covariance)))
-        whitening = torch.linalg.solve_triangular(factor, space.identity, upper=False)
-        log_radius = ((whitening @ covariance) * whitening).sum((-2, -1)).log() / 2
+        factor = matrices.unit_determinant(matrices.cholesky(space.structured(covariance)))
+        whitening = matrices.inverse(factor)
+        log_radius = (matrices.times(whitening, covariance) * whitening).sum((-2, -1)).log() / 2
         log_nu = log_nu.expand_as(log_radius)
         log_scale = log_radius - space.tails.log_radius(log_nu.exp())
         log_weight = (mass + prior)[..., 0, 0].log().log_softmax(-1)
         return Mixtures(log_weight, loc, log_scale, log_nu, factor)
 
-    def _placed(self, starts: Mixtures, number: int) -> Problems:
+    def _placed(self, starts: Mixtures, series: Tensor, number: int) -> Problems:
         """Project starts on a model, each in its likeliest order of components."""
-        space, n_series = self.space, len(self.data.w)
-        series = torch.arange(len(starts.loc), device=space.device) // (len(starts.loc) // n_series)
-        model = torch.full_like(series, number)
-        orders = placements(space.models[number])
-        orders = orders[np.unique(np.linspace(0, len(orders) - 1, _MAX_ORDERS).astype(int))]
+        space, model = self.space, torch.full_like(series, number)
+        orders = _orders(space.models[number])
 
         def in_order(order: Tensor) -> Problems:
             ordered = each(lambda t: t.index_select(1, order), starts)
             return space.project(self._shapes_for_tied_scales(ordered, number), series, model)
 
-        best, *others = map(in_order, torch.as_tensor(orders, device=space.device))
+        best, *others = map(
+            in_order, torch.as_tensor(orders, dtype=torch.long, device=space.device)
+        )
         if others:
             value = assess(self.objective, best).value
             for other in others:

@@ -10,9 +10,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...distributions.matrices import (
+    cholesky,
+    diagonal,
+    inverse,
+    solved,
+    squared,
+    times,
+    transposed,
+)
 from ...model.autodiff import grad
 from .objective import Objective, Radial, RadialSums, Sums
-from .space import LEVEL, LOG_NU, ON_BOUND, Blocks, Problems, Space, cholesky
+from .space import LEVEL, LOG_NU, ON_BOUND, Blocks, Problems, Space
 
 # The largest correlation allowed between a radius and a shape, where Q is not concave in them.
 _MAX_CORRELATION = 0.95
@@ -35,10 +44,10 @@ class Slope(NamedTuple):
 def slope_at(objective: Objective, problems: Problems) -> Slope:
     """Make one pass over the data."""
     space = objective.space
-    whitening, radial = objective.whitening(problems), objective.radial(problems)
+    whitening, radial = inverse(problems.factor), objective.radial(problems)
     sums = objective.sums(problems, whitening, radial)
     # The exponent of the power law that the kernel follows, on average: nu itself for a GND.
-    trace = sums.second.diagonal(0, -2, -1).sum(-1) + torch.finfo(space.dtype).tiny
+    trace = diagonal(sums.moments.second).sum(-1) + torch.finfo(space.dtype).tiny
     excess_power = (sums.radial.radius_curvature / trace - 2).clamp_min(0)
 
     in_theta, theta_curvature = _theta_block(space, problems, radial, sums.radial)
@@ -89,8 +98,8 @@ def _theta_block(
     gradient = torch.cat(sums.slope._replace(log_weight=sums.slope.log_weight - expected), 1)
 
     in_radius, in_nu = sums.radius_curvature.abs(), sums.nu_curvature.abs()
-    diagonal = Radial(torch.minimum(expected, sums.slope.log_weight), in_radius, in_nu)
-    curvature = torch.cat(diagonal, 1).diag_embed()
+    separate = Radial(torch.minimum(expected, sums.slope.log_weight), in_radius, in_nu)
+    curvature = torch.cat(separate, 1).diag_embed()
     jacobian = space.theta_ties[model]
     if space.tails.free_nu:
         levels, shapes = (slice(row * space.k, (row + 1) * space.k) for row in (LEVEL, LOG_NU))
@@ -110,10 +119,11 @@ def _loc_block(
 ) -> tuple[Tensor, Tensor]:
     """Pool the pulls on each location, in the frame of its group's first member."""
     reads = space.loc_reads[problems.model]
-    relative = whitening @ (reads @ problems.factor.flatten(2)).view_as(whitening)
-    gradient = reads.mT @ (sums.first[:, :, None] @ relative)[:, :, 0]
-    stiffness = sums.pull * (1 + excess_power / space.p) + torch.finfo(space.dtype).eps
-    own = stiffness[..., None] * (relative.mT @ relative).flatten(2)
+    leading = (reads @ problems.factor.flatten(2)).view_as(whitening)
+    back = transposed(times(whitening, leading))
+    gradient = reads.mT @ times(back, sums.moments.first[..., None])[..., 0]
+    stiffness = sums.moments.pull * (1 + excess_power / space.p) + torch.finfo(space.dtype).eps
+    own = stiffness[..., None] * squared(back).flatten(2)
     idle = (1 - reads.diagonal(0, 1, 2))[..., None, None] * space.identity
     return gradient, (reads.mT @ own).view_as(whitening) + idle
 
@@ -123,7 +133,7 @@ def _scatter_block(
 ) -> tuple[Tensor, Tensor]:
     """Pool the second moments of each scatter. The step's length is ``(p + 2) / (p + nu)``."""
     reads = space.scatter_reads[problems.model].mT
-    second = (reads @ sums.second.flatten(2)).view_as(sums.second)
+    second = (reads @ sums.moments.second.flatten(2)).view_as(sums.moments.second)
     stiffness = trace / (2 * space.p) * (1 + excess_power / (space.p + 2)) / _SCATTER_REACH
     curvature = (reads * stiffness[:, None]).sum(-1) + torch.finfo(space.dtype).eps
     return _admissible(space, second) / 2, curvature
@@ -131,21 +141,18 @@ def _scatter_block(
 
 def _admissible(space: Space, matrix: Tensor) -> Tensor:
     """Keep the part of a change in a scatter that its structure and its determinant allow."""
-    mean = matrix.diagonal(0, -2, -1).mean(-1)[..., None, None]
-    return ((matrix + matrix.mT) / 2 - mean * space.identity) * space.pattern
-
-
-def _solved(factor: Tensor, vector: Tensor) -> Tensor:
-    half = torch.linalg.solve_triangular(factor, vector[..., None], upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
+    if space.structure == "spherical":
+        return torch.zeros_like(matrix)
+    mean = diagonal(matrix).mean(-1)[..., None, None]
+    return (matrix + transposed(matrix)) / 2 - mean * space.identity
 
 
 def ecm_step(space: Space, slope: Slope, gradient: Tensor) -> Tensor:
     """Divide a flat gradient by the curvature of Q."""
     blocks = space.blocks(gradient)
     step = Blocks(
-        _solved(slope.theta_factor, blocks.theta.flatten(1) * slope.moving),
-        _solved(slope.loc_factor, blocks.loc),
+        solved(slope.theta_factor, blocks.theta.flatten(1) * slope.moving),
+        solved(slope.loc_factor, blocks.loc),
         blocks.scatter / slope.scatter_curvature[..., None, None],
     )
     return step.flat()

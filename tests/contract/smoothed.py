@@ -1,0 +1,68 @@
+"""A fourth kind of model, written against the contract alone.
+
+Its scales follow an exponentially weighted mean m of the past sizes ``sqrt(1 + z^2)``:
+``scale[t] = scale * (1 + gain * m[t])`` and ``m[t + 1] = decay * m[t] + (1 - decay) * size[t]``.
+Here z is the distance from the centre, in units of the levels' scale.
+"""
+
+import numpy as np
+import torch
+
+from torchcmgnd.fitting.driver import fit_model
+from torchcmgnd.fitting.univariate_fit import UnivariateFit
+from torchcmgnd.fitting.univariate_kind import UnivariateKind
+from torchcmgnd.model.candidates import candidate
+from torchcmgnd.model.parameters import FIRST_SHAPE, LEVELS, LOC, SCALE, Coefficient, unstack
+from torchcmgnd.results.forecasting.process import Process
+
+
+class SmoothedProcess(Process):
+    state_names = ("mean size",)
+
+    def mixtures(self, states):
+        rows = list(self.levels.expand(states.shape[-1], -1, -1, -1).unbind(-2))
+        rows[SCALE] = rows[SCALE] * (1 + self.values["gain"] * states[:, 0].T)[..., None]
+        return torch.stack(rows, -2)
+
+    def news(self, state, x):
+        weight, loc, scale, _ = unstack(self.levels)
+        centre, width = ((weight * t).sum(1, keepdim=True) for t in (loc, scale))
+        return torch.hypot((x - centre) / width, torch.ones_like(x))[:, None]
+
+    def advance(self, state, news, covariates):
+        return news.lerp(state, self.values["decay"][:, None, None])
+
+    def filter(self, days, state):
+        """The inherited loop gives the same, more slowly. Each round here doubles its reach."""
+        step = ((1 - self.values["decay"])[:, None] * days.fresh * days.present)[:, None]
+        kept = torch.nn.functional.pad(1 - step, (1, 0))
+        states, reach = torch.cat([state[..., None], step * self.news(state, days.x)], -1), 1
+        while reach < states.shape[-1]:
+            earlier, kept_earlier = (
+                torch.nn.functional.pad(t[..., :-reach], (reach, 0)) for t in (states, kept)
+            )
+            states, kept, reach = states + kept * earlier, kept * kept_earlier, 2 * reach
+        return states
+
+
+class Smoothed(UnivariateKind):
+    coefficients = (Coefficient("gain", lower=0.0), Coefficient("decay", 0.0, 1.0))
+
+    def process(self, candidate, structure, values):
+        return SmoothedProcess(*candidate, values)
+
+    def cold_starts(self, model, series):
+        k, table, n = model.n_components, model.model.table, len(series)
+        levels = np.full((n, len(table), k), 1 / k)
+        levels[:, LOC], levels[:, SCALE] = 0.0, 0.3 * np.arange(1, k + 1)
+        levels[:, FIRST_SHAPE:] = [[shape.typical] for shape in table.shapes.values()]
+        return [{LEVELS: levels, "gain": np.full(n, 0.5), "decay": np.full(n, 0.8)}]
+
+
+class SmoothedFit(UnivariateFit, saved_as="smoothed"):
+    kind = Smoothed()
+
+
+def fit_smoothed(data, n_components=1, constraints=None, *, family="t", **keywords):
+    model = candidate(family, n_components, constraints, SmoothedFit.kind.table)
+    return fit_model(SmoothedFit, data, [model], **keywords)

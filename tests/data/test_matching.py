@@ -1,0 +1,107 @@
+"""Dates as text, repeated dates, and the terms of coming days."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import torchcmgnd as tc
+from torchcmgnd.checks import LIMITS, whole
+from torchcmgnd.data.calendar import settled
+from torchcmgnd.data.samples import Sample, as_samples
+from torchcmgnd.data.terms import coming_days, read_terms
+
+DAYS = pd.bdate_range("2024-01-02", periods=60)
+MONTHS = pd.date_range("2019-01-01", periods=60, freq="MS")
+X = pd.Series(np.random.default_rng(0).normal(size=60), DAYS)
+FORMATS = ["%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m-%d-%y", "%y/%m/%d", "%Y%m%d", "%d %b %y"]
+
+
+@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("days", [DAYS, DAYS[:8], MONTHS], ids=["days", "few", "months"])
+def test_text_is_read_as_the_other_sides_dates_imply(days, form):
+    x, weights = X[: len(days)].set_axis(days), np.arange(1.0, len(days) + 1)
+    text = days.strftime(form)
+    for data, given in ((x, text), (x.set_axis(text), days), (x.tz_localize("UTC"), text)):
+        (sample,), _ = as_samples(data, pd.Series(weights, given)[::-1])
+        assert sample.weights.tolist() == weights.tolist()
+
+
+@pytest.mark.parametrize("form", FORMATS[:5])
+def test_text_that_follows_the_known_days_is_read_as_the_nearest_dates(form):
+    following = pd.bdate_range("2024-04-01", periods=2)
+    for known in (DAYS, DAYS.strftime("%F")):
+        assert list(settled(following.strftime(form), known, True)) == list(following)
+
+
+def test_the_firsts_of_months_are_not_days_of_january():
+    daily = pd.bdate_range(MONTHS[0], MONTHS[-1])
+    for form in FORMATS[:2]:
+        assert list(settled(MONTHS.strftime(form), daily)) == list(MONTHS)
+
+
+def test_text_that_nothing_settles_is_refused():
+    x = pd.Series([1.0, -2.0], pd.to_datetime(["2024-01-02", "2024-02-01"]))
+    with pytest.raises(ValueError, match="day from the month"):
+        tc.risk.losses(x, pd.Series([1.0, 2.0], ["01/02/2024", "02/01/2024"]), 0.05)
+
+
+@pytest.mark.parametrize(
+    "door",
+    [
+        lambda x: tc.log_returns(np.exp(x.cumsum() / 100)),
+        lambda x: tc.risk.backtest(x, 2.0, 0.05),
+        lambda x: tc.risk.losses(x, 2.0, 0.05, expected_shortfall=3.0),
+        lambda x: tc.risk.compare(x, -x),
+        lambda x: tc.risk.rolling(x, 1, family="normal", window=50),
+    ],
+)
+def test_a_repeated_date_is_named_once(door):
+    with pytest.warns(tc.DataWarning, match=f"one date, such as {DAYS[29]:%F},") as caught:
+        door(pd.concat([X[:30], X[29:]]))
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_stacked_series_may_repeat_their_dates_in_a_static_fit():
+    tc.fit(pd.concat([X, 2 * X]), 1, family="normal")
+
+
+def coming(what, given, n, index=DAYS[:50]):
+    samples = [Sample("x", X.to_numpy()[:50], index=index)]
+    return coming_days(what, read_terms(what, given, ["x"]), samples, n)[0, 0]
+
+
+def test_undated_terms_of_coming_days_have_exactly_their_length():
+    values = X.to_numpy()
+    assert_allclose(coming("regressors", values[:5], 5), values[:5])
+    assert_allclose(coming("covariates", values[:5], 4), values[:4])
+    for what, given in [("regressors", values[:5]), ("covariates", values[:6])]:
+        with pytest.raises(ValueError, match=f"has {len(given)} values for the next"):
+            coming(what, given, 4)
+    with pytest.raises(ValueError, match="has 60 values"):
+        coming("covariates", X, 4, index=None)
+
+
+def test_labelled_terms_of_coming_days_follow_the_last_day():
+    right = X.to_numpy()[50:54]
+    assert_allclose(coming("regressors", X.set_axis(DAYS.strftime("%d/%m/%y"))[::-1], 4), right)
+    assert_allclose(coming("regressors", X.reset_index(drop=True), 4, pd.RangeIndex(50)), right)
+    with pytest.raises(ValueError, match=f"{DAYS[52]:%F} twice"):
+        coming("regressors", pd.concat([X[:53], X[52:]]), 4)
+
+
+def test_sizes_have_limits():
+    for name, most in LIMITS.items():
+        assert whole(name, most) == most
+        with pytest.raises(ValueError, match=f"{name} must be at most {most:,}"):
+            whole(name, most + 1)
+    model = tc.dynamics.ScoreDriven(1, 0, 1, 2, alpha=0.05, beta=0.9)
+    for call in (
+        lambda: model.simulate(np.int32(10**5), np.int32(10**7)),
+        lambda: tc.fit_dynamic(X, 1, lags=10**6),
+        lambda: tc.fit_regimes(X, 60),
+        lambda: tc.select(X, range(1, 10**12)),
+    ):
+        with pytest.raises(ValueError, match="at most"):
+            call()

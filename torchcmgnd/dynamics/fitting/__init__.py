@@ -1,0 +1,1 @@
+"""Estimating a score-driven model, for each series alone or for a pool."""

@@ -1,0 +1,1 @@
+"""A score-driven model as a process, with estimated or with given parameters."""

@@ -1,0 +1,183 @@
+"""The score-driven mixture as a kind of model."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..checks import one_of, whole
+from ..data.days import Observed
+from ..data.matching import Calendars
+from ..data.naming import listed
+from ..data.terms import on_complete_days, read_terms, rows_of
+from ..fitting.kind import Call
+from ..fitting.univariate_kind import AtEstimates, UnivariateKind
+from ..model.candidates import Candidate
+from ..model.coordinates import Coordinates
+from ..model.index_map import IndexMap
+from ..model.parameters import LEVELS, SCALE, Values, values_at
+from ..results.estimates import Estimates
+from ..results.forecasting.process import Process
+from ..results.record import Record
+from ..running.runtime import Runtime
+from ..torch_modes import to_numpy
+from ..warning import warn
+from .fitting import estimation
+from .fitting.coordinates import POOLS, ScoreCoordinates
+from .fitting.curvature import covariances
+from .fitting.from_static import Terms, from_static, job_of, static_starts
+from .fitting.initial import regressor_origins
+from .fitting.separate import Task
+from .forecasts.process import ScoreProcess
+from .model.paths import Dynamic, paths_of
+from .model.recursion import COEFFICIENTS, Recursion
+from .model.rules import encode_rule, resolve_rule
+
+TOL, MAX_ITER = 1e-3, 300
+_POOLS_BY_FREEDOM = ("all", "dynamics", None)
+
+
+def _models(
+    call: Call,
+    covariates: Terms,
+    regressors: Terms,
+    dynamic: Dynamic = "scale",
+    leverage: bool = True,
+    timescales: int = 1,
+    lags: int = 0,
+    pool: str | None = None,
+    rule: Any = None,
+) -> list[ScoreCoordinates]:
+    """Give each candidate the dynamics that `fit_dynamic`'s keywords describe."""
+    pool, models = None if pool is None else one_of("pool", pool, POOLS), []
+    for family, model in call.models:
+        recursion = Recursion(
+            family,
+            model,
+            paths_of(model, dynamic, leverage, timescales),
+            covariates=tuple(covariates),
+            lags=whole("lags", lags, 0),
+            regressors=tuple(regressors),
+            rule=resolve_rule(rule),
+        )
+        if covariates and not any(path.row == SCALE for path in recursion.paths):
+            raise ValueError("covariates move the scale, so dynamic must name 'scale'")
+        models.append(ScoreCoordinates(recursion, pool))
+    return models
+
+
+def _paths(record: Record, levered: bool) -> Counter[tuple[str, tuple[int, ...]]]:
+    """Count the paths on each parameter of each set of components, or only those with leverage."""
+    paths = [path for path in record.structure.recursion.paths if path.leverage or not levered]
+    return Counter((record.model.table.names[path.row], path.members) for path in paths)
+
+
+def _has_terms_of(small: Record, large: Record, what: str) -> bool:
+    """Whether each of the covariates, or of the regressors, of ``small`` is among ``large``'s."""
+    own, others = (getattr(record.inputs, what).values() for record in (small, large))
+    return all(
+        any(np.array_equal(term[row][:n], other[row][:n], equal_nan=True) for other in others)
+        for row, n in enumerate(small.n_fitted)
+        for term in own
+    )
+
+
+class Dynamics(UnivariateKind):
+    """Its structure is a `ScoreCoordinates`. A pool spans chunks, so it runs its own rounds."""
+
+    coefficients = COEFFICIENTS
+    defaults: ClassVar = {"tol": TOL, "max_iter": MAX_ITER}
+    own_keywords = (
+        *("dynamic", "leverage", "timescales", "lags"),
+        *("pool", "rule", "covariates", "regressors"),
+    )
+
+    def process(self, candidate: Candidate, structure: ScoreCoordinates, values: Values) -> Process:
+        return ScoreProcess.of(structure.recursion, values)
+
+    def coordinates(self, model: IndexMap, structure: Any = None) -> Coordinates:
+        return structure
+
+    def prepare(self, call: Call) -> Call:
+        names = [sample.name for sample in call.samples]
+        terms = {
+            what: rows_of(what, read_terms(what, call.settings.get(what), names), call.samples)
+            for what in ("covariates", "regressors")
+        }
+        samples = on_complete_days(call.samples, terms["regressors"])
+        return replace(call, samples=samples, settings={**call.settings, **terms})
+
+    def estimate(self, call: Call) -> list[Estimates]:
+        models = _models(call, **call.settings)
+        covariates, regressors = call.settings["covariates"], call.settings["regressors"]
+        origins = regressor_origins(call.samples, regressors)
+        return [
+            from_static(call, model, static, covariates, regressors, origins)
+            for model, static in zip(models, static_starts(call, models, origins), strict=True)
+        ]
+
+    def review(self, call: Call, results: Sequence[Estimates]) -> None:
+        super().review(call, results)
+        for found in results:
+            outside = np.isfinite(found.log_likelihood) & (found.arrays["in_pool"] == 0)
+            names = [sample.name for sample in compress(call.samples, outside)]
+            if names and found.structure.pooled.any():
+                warn(
+                    f"the pooled parameters were estimated without {listed(names)}, as too unlike "
+                    "the rest, but apply there too: check that data, or fit it by itself"
+                )
+
+    def covariance(self, at: AtEstimates, sandwich: bool, runtime: Runtime) -> np.ndarray:
+        record, days = at.record, []
+        if record.structure.pooled.any():
+            _, places = Calendars.of(record.samples).joined()
+            days = [own[~np.isnan(one.x)] for own, one in zip(places, at.past, strict=True)]
+        job, members = job_of(record.structure, record.options, runtime), record.arrays["in_pool"]
+        task = Task(at.series, at.units, at.point, at.point)
+        return covariances(job, task, sandwich, runtime, to_numpy(members) > 0, days)
+
+    def refit(
+        self,
+        record: Record,
+        series: Sequence[Observed],
+        runtime: Runtime,
+        origins: Sequence[int] | None,
+        together: bool = False,
+    ) -> Estimates:
+        assert origins is not None  # a process with a state is only refitted from its estimates
+        start, members = values_at(record.host_values, list(origins)), None
+        if together:
+            members = to_numpy(record.arrays["in_pool"]) > 0
+            sound = [status.usable for status in record.status]
+        else:
+            sound = [np.isfinite(one.x).all() and np.ptp(one.x) > 0 for one in series]
+        start[LEVELS][~np.array(sound)] = np.nan
+        # What a pool estimated owes little to any one series, unless it was alone there.
+        held = together or record.pool_size > 1
+        coordinates = record.structure if held else ScoreCoordinates(record.structure.recursion)
+        job = job_of(coordinates, record.options, runtime)
+        return estimation.estimate(
+            job, series, start, start if together else None, runtime, members
+        )
+
+    def nests(self, full: Record, restricted: Record) -> bool:
+        alone = full.pool_size <= 1
+        if not restricted.model.table.coefficients:  # a static fit's paths stay at rest
+            fixed = dict(full.model.fixed_coefficients)
+            fixed.pop("beta", None)
+            can_rest = not any(np.nan_to_num(np.array(v, float)).any() for v in fixed.values())
+            return can_rest and (full.structure.pool != "all" or alone)
+        if not super().nests(full, restricted):
+            return False
+        small, large = restricted.structure.recursion, full.structure.recursion
+        freedom = [_POOLS_BY_FREEDOM.index(fit.structure.pool) for fit in (restricted, full)]
+        return (
+            all(_paths(restricted, levered) <= _paths(full, levered) for levered in (False, True))
+            and all(_has_terms_of(restricted, full, what) for what in ("covariates", "regressors"))
+            and small.lags <= large.lags
+            and encode_rule(small.rule) == encode_rule(large.rule)
+            and (freedom[0] <= freedom[1] or alone)
+        )

@@ -1,0 +1,1 @@
+"""The score-driven recursion: its paths, its update rule and its filters."""

@@ -1,0 +1,86 @@
+"""Mixtures of several variables as a kind of model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..data.samples import Sample
+from ..fitting.init import Init
+from ..fitting.kind import Call, Kind, Starts
+from ..results.estimates import Estimates
+from ..static.kind import Static
+from ..status import Status
+from . import diagnosis, engine, one_variable
+from .estimates import shapes_kept
+from .initial import starts_of
+from .models import Model
+from .settings import Scatters, Settings
+from .tables import as_tables, warn_about_tables
+
+
+def _of_one_variable(call: Call) -> bool:
+    """Whether the univariate search, which knows none of this kind's keywords, does the work."""
+    return bool(call.models[0].tails.p == 1) and Settings.of(call) == Settings()
+
+
+def _taking_constants(sample: Sample) -> Sample:
+    return replace(sample, problem=None) if sample.problem is Status.CONSTANT else sample
+
+
+class Multivariate(Kind):
+    """Each sample is a table, whose rows are the observations."""
+
+    has_methods = True
+    own_keywords = Settings._fields
+    defaults: ClassVar = {"ties": "none"}
+    needed_in_init = ("loc",)
+    further_in_init = ("log_scale",)
+
+    def read(self, data: Any, sample_weight: Any, axis: int) -> tuple[list[Sample], bool]:
+        if axis != 0:
+            raise TypeError("a table's rows are its observations, so there is no axis to choose")
+        samples, single = as_tables(data, sample_weight)
+        warn_about_tables(samples)
+        return samples, single
+
+    def shapes(self, model: Model) -> Mapping[str, tuple[int, ...]]:
+        return shapes_kept(model)
+
+    def starts(self, init: Init, call: Call) -> Starts:
+        return starts_of(init, call) if init.given or init.source else {}
+
+    def too_few(self, samples: Sequence[Sample], models: Sequence[Model]) -> np.ndarray:
+        return np.zeros((len(models), len(samples)), dtype=bool)  # each chunk counts distinct rows
+
+    def has_large_operations(self, call: Call) -> bool:
+        return _of_one_variable(call) and Static().has_large_operations(call)
+
+    def footprint(self, call: Call, length: int) -> float:
+        if _of_one_variable(call):
+            return Static().footprint(one_variable.as_static(call), length)
+        return engine.footprint(call.models, call.options, call.runtime, length)
+
+    def estimate_chunk(
+        self, call: Call, samples: list[Sample], starts: Starts | None
+    ) -> list[Estimates]:
+        return (one_variable if _of_one_variable(call) else engine).fit_chunk(call, samples, starts)
+
+    def estimate(self, call: Call) -> list[Estimates]:
+        if call.options.ties != "none":
+            raise ValueError("ties must be 'none': repeated rows are left as they are")
+        if reg_covar := Settings.of(call).reg_covar:
+            call = replace(call, samples=list(map(_taking_constants, call.samples)))
+        results = zip(super().estimate(call), call.models, strict=True)
+        return [replace(found, structure=Scatters(m.structure, reg_covar)) for found, m in results]
+
+    def why_unfitted(self, call: Call, statuses: Sequence[Status]) -> str:
+        return diagnosis.why_unfitted(
+            call.samples[0], call.models, statuses, Settings.of(call).reg_covar
+        )
+
+    def review(self, call: Call, results: Sequence[Estimates]) -> None:
+        collapsed = np.all([[s is Status.COLLAPSED for s in found.status] for found in results], 0)
+        diagnosis.warn_about_repeated_rows(list(compress(call.samples, collapsed)))

@@ -1,0 +1,281 @@
+"""The risk of portfolios of a mixture's variables, whose days are independent."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from ..checks import tail_probability, whole
+from ..data.naming import listed
+from ..data.samples import Sample
+from ..distributions import EllipticalMixture
+from ..results.forecasting.horizons import check_draws
+from ..results.forecasting.outlook import paths_of
+from ..results.forecasting.portfolio import (
+    DEFAULT_PATHS,
+    SHARES,
+    check_paths,
+    euler_shares,
+    holdings_of,
+    tail_figures,
+)
+from ..results.forecasting.replay import Paths, check_percent, simple_returns
+from ..results.forecasting.risk_table import FIGURES, levels_of
+from ..results.result import Result
+from ..results.soundness import is_sound, warn_if_unsound
+from ..status import FitWarning, Status
+from ..torch_modes import autograd_enabled, to_numpy
+from ..warning import warn
+
+
+def _holdings(weights: Any, sample: Sample) -> np.ndarray:
+    """Return a portfolio's weight (p,) in each of a table's variables."""
+    if sample.problem in (Status.NOT_NUMERIC, Status.EMPTY):
+        return np.full(len(sample.variables), np.nan)
+    return holdings_of(weights, sample.variables)
+
+
+def _variables(sample: Sample) -> pd.Index:
+    return pd.Index(sample.variables, tupleize_cols=False)
+
+
+def _is_exact(paths: Paths) -> bool:
+    """Whether the return is that of one day, and linear, so that nothing need be simulated."""
+    return paths.coming.n_days == 1 and not paths.simple
+
+
+def _draws(law: EllipticalMixture, paths: Paths) -> np.ndarray:
+    """Return one table's returns over each path's days, as (p, P)."""
+    check_draws(paths.coming.n_days, paths.n_paths, law.components.loc.numel())
+    check_draws(1, paths.n_paths, law.components.loc.numel(), kept=True)
+    generator = torch.Generator(law.weights.device).manual_seed(paths.seed)
+    days = (
+        to_numpy(law.sample((paths.n_paths,), generator))[:, 0] for _ in range(paths.coming.n_days)
+    )
+    sums = np.transpose(sum(days))
+    return simple_returns(sums) if paths.simple else sums
+
+
+@autograd_enabled()
+def _exact_shares(law: EllipticalMixture, weights: Tensor, alpha: float) -> np.ndarray:
+    """Return each variable's `SHARES` under the mixtures of some tables, as (tables, p, 2).
+
+    Within an elliptical component, a variable's mean given the portfolio's return is linear in it.
+    """
+    portfolio, components = law.project(weights), law.components
+    limit, parts = -portfolio.value_at_risk(alpha)[..., None], portfolio.components
+    below = parts.cdf(limit)
+    excess = parts.partial_mean(limit) - parts.loc * below
+    slopes = (components.scatter * weights[:, None, None]).sum(-1)
+    slopes = slopes / (slopes * weights[:, None]).sum(-1, keepdim=True)
+    in_tail = components.loc * below[..., None] + slopes * excess[..., None]
+    shortfall = -(law.weights[..., None] * in_tail).sum(1) / alpha
+    volatility = (law.covariance_matrix * weights[:, None]).sum(-1) / portfolio.stddev[:, None]
+    return to_numpy(weights[..., None] * torch.stack([shortfall, volatility], -1))
+
+
+class Portfolios(Result):
+    """A result with a joint distribution of each table's variables."""
+
+    _mixture: Callable[..., EllipticalMixture]  # of batch shape (tables,)
+
+    def _sound_rows(self) -> list[int]:
+        """Return the positions of the tables whose figures a table shows, and warn of the rest."""
+        warn_if_unsound(self.names, self.record.status)
+        return np.flatnonzero(is_sound(self.record.status)).tolist()
+
+    def _holdings(self, weights: Any) -> np.ndarray:
+        return np.array([_holdings(weights, sample) for sample in self.record.samples])
+
+    def _draws(self, row: int, paths: Paths) -> np.ndarray:
+        if paths.simple:
+            check_percent([self.record.samples[row]])
+        return _draws(self._pick(row)._mixture(), paths)
+
+    def _by_table(self, frames: list[pd.DataFrame], axis: int) -> pd.DataFrame:
+        keys = pd.Index(self.names, tupleize_cols=False)
+        return frames[0] if self.record.single else pd.concat(frames, axis=axis, keys=keys)
+
+    def _risk(self, measure: str, alpha: Any, weights: Any) -> Tensor:
+        portfolio = self._mixture().project(self.record.tensor(self._holdings(weights)))
+        warn_if_unsound(self.names, self.record.status)
+        figures = getattr(portfolio, measure)(self.record.tail_levels(alpha))
+        return self._each(figures.movedim(-1, 0))
+
+    def value_at_risk(self, alpha: Any, weights: Any) -> Tensor:
+        """Return the loss that a linear portfolio exceeds with probability ``alpha``.
+
+        Parameters
+        ----------
+        alpha : float or array_like of shape (A,)
+            Probability of the lower tail, such as 0.01.
+        weights : array_like of shape (p,), or a dict or Series by variable
+            The portfolio's return is ``weights @ x``. A variable that isn't named has weight zero.
+
+        Returns
+        -------
+        Tensor of shape (tables,) or (tables, A), less the first axis for a single table
+            Positive for a loss, in the data's units.
+        """
+        return self._risk("value_at_risk", alpha, weights)
+
+    def expected_shortfall(self, alpha: Any, weights: Any) -> Tensor:
+        """Return the mean loss beyond `value_at_risk`, with the same arguments and shapes."""
+        return self._risk("expected_shortfall", alpha, weights)
+
+    def portfolio_risk(
+        self,
+        weights: Any,
+        alpha: Any = 0.01,
+        n_days: int = 1,
+        *,
+        simple: bool = False,
+        n_paths: int = DEFAULT_PATHS,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Tabulate a portfolio's risk: exactly for one day, and otherwise from `scenarios`.
+
+        Parameters
+        ----------
+        weights, alpha : as for `value_at_risk`
+        n_days : int, default 1
+            The number of independent rows that are summed.
+        simple : bool, default False
+            Measure the change in value of holdings that are left alone,
+            ``sum(weights * 100 * (exp(x / 100) - 1))``, from log-returns in percent.
+        n_paths : int, default 20000
+        seed : int or None, default 0
+
+        Returns
+        -------
+        DataFrame
+            One row for each table and level, with the columns ``series`` (the table's name),
+            ``alpha``, ``value_at_risk``, ``expected_shortfall``, ``status`` and ``volatility``.
+            The figures of an unsound fit are NaN.
+        """
+        levels, paths = levels_of(alpha), paths_of(n_days, n_paths, seed, simple)
+        holdings, rows = self._holdings(weights), self._sound_rows()
+        figures = np.full((len(self), len(levels), len(FIGURES)), np.nan)
+        if _is_exact(paths):
+            law = self._mixture().project(self.record.tensor(holdings))
+            tails = self.record.tensor(levels)[:, None]
+            exact = law.value_at_risk(tails), law.expected_shortfall(tails), law.stddev
+            figures[rows] = to_numpy(torch.stack(torch.broadcast_tensors(*exact))).T[rows]
+        else:
+            check_paths(n_paths, levels)
+            for row in rows:
+                returns = holdings[row] @ self._draws(row, paths)
+                figures[row] = [tail_figures(returns, level) for level in levels]
+        var, shortfall, volatility = figures.reshape(-1, len(FIGURES)).T
+        return pd.DataFrame(
+            {
+                "series": [name for name in self.names for _ in levels],
+                "alpha": np.tile(levels, len(self)),
+                "value_at_risk": var,
+                "expected_shortfall": shortfall,
+                "status": [status.value for status in self.record.status for _ in levels],
+                "volatility": volatility,
+            }
+        )
+
+    def risk_contributions(
+        self,
+        weights: Any,
+        alpha: float = 0.025,
+        n_days: int = 1,
+        *,
+        simple: bool = False,
+        n_paths: int = DEFAULT_PATHS,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Split the expected shortfall and volatility of `portfolio_risk` among the variables.
+
+        Each contribution is Euler's: the weight times the figure's derivative in that weight.
+
+        Parameters
+        ----------
+        weights, n_days, simple, n_paths, seed : as for `portfolio_risk`
+        alpha : float, default 0.025
+
+        Returns
+        -------
+        DataFrame
+            One row for each variable, with the columns ``series`` (its name), ``weight``,
+            ``expected_shortfall`` and ``volatility``. A batch has these rows for each ``table``.
+        """
+        alpha, paths = tail_probability(alpha), paths_of(n_days, n_paths, seed, simple)
+        holdings, rows = self._holdings(weights), self._sound_rows()
+        shares = np.full((*holdings.shape, len(SHARES)), np.nan)
+        if _is_exact(paths):
+            shares[rows] = _exact_shares(self._mixture(), self.record.tensor(holdings), alpha)[rows]
+        else:
+            check_paths(n_paths, np.array([alpha]))
+            for row in rows:
+                shares[row] = euler_shares(holdings[row, :, None] * self._draws(row, paths), alpha)
+        samples = self.record.samples
+        columns = {
+            "series": [name for sample in samples for name in sample.variables],
+            "weight": holdings.ravel(),
+            **dict(zip(SHARES, shares.reshape(-1, len(SHARES)).T, strict=True)),
+        }
+        if not self.record.single:
+            columns["table"] = [sample.name for sample in samples for _ in sample.variables]
+        return pd.DataFrame(columns)
+
+    def scenarios(
+        self,
+        n_paths: int = DEFAULT_PATHS,
+        n_days: int = 1,
+        *,
+        simple: bool = False,
+        seed: int | None = 0,
+    ) -> pd.DataFrame:
+        """Draw the variables together, summed over ``n_days`` independent rows.
+
+        Parameters
+        ----------
+        n_paths, n_days, simple, seed : as for `portfolio_risk`
+
+        Returns
+        -------
+        DataFrame of shape (paths, p)
+            For a batch the columns are (table, variable). Those of an unsound fit are NaN.
+        """
+        paths, samples = paths_of(n_days, n_paths, seed, simple), self.record.samples
+        check_draws(1, n_paths, sum(len(sample.variables) for sample in samples), kept=True)
+        drawn = {row: self._draws(row, paths).T for row in self._sound_rows()}
+        frames = [
+            pd.DataFrame(drawn.get(row, np.nan), range(n_paths), _variables(sample))
+            for row, sample in enumerate(samples)
+        ]
+        return self._by_table(frames, axis=1)
+
+    def covariance(self, n_days: int = 1) -> pd.DataFrame:
+        """Return the exact covariance matrix of the variables, summed over ``n_days`` rows.
+
+        Returns
+        -------
+        DataFrame of shape (p, p)
+            For a batch the rows are (table, variable). It is NaN, with a warning, for a fit that
+            is unsound or has no finite variance.
+        """
+        exact, rows = (
+            whole("n_days", n_days) * to_numpy(self._mixture().covariance_matrix),
+            self._sound_rows(),
+        )
+        finite = {
+            row: (exact[row] + exact[row].T) / 2 for row in rows if np.isfinite(exact[row]).all()
+        }
+        if names := [self.names[row] for row in rows if row not in finite]:
+            warn(
+                f"the fit of {listed(names)} has no finite variance, so its figures are NaN",
+                FitWarning,
+            )
+        frames = [
+            pd.DataFrame(finite.get(row, np.nan), _variables(sample), _variables(sample))
+            for row, sample in enumerate(self.record.samples)
+        ]
+        return self._by_table(frames, axis=0)

@@ -1,0 +1,305 @@
+"""Text, xlsx and Parquet files as rows of cells."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from . import dates, numbers
+from .hints import FileError, Hints, check_size
+from .sources import OLD_EXCEL, PARQUET, ZIP, as_utf8, content_of
+
+# Beside the usual separators: two or more spaces, any spaces, and none, for a single column.
+_GAP, _SPACE, _UNSPLIT = "  ", " ", "\x1f"
+_NEWLINE = ord("\n")
+_NOT_BLANK = bytes(set(range(256)) - set(b' \t,;|"\x1a'))
+_TOP = 30  # lines in which one that starts with # may be a header, and not a comment
+_QUOTED_LINES = 5  # the most that one quoted cell may run on
+_USUAL_MARKS = ("", "NA", "NaN", "nan", "null", "N/A", "#N/A", "#N/A N/A", ".", "-")
+# Before 3.1, pandas reads numbers to the last bit only on request, and slowly.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+_EXACT_UP_TO = 2**23  # bytes
+_FIRST_ROWS, _LATER_ROWS = 30, 20  # in a sample
+_TRIED_LETTERS, _TRIED_CELLS = 600, 12  # of each line, by which a separator is judged
+_LAST_ROWS = 50  # in which a workbook's sheet must have numbers to count as data
+
+
+def spread(rows: range) -> list[int]:
+    """Choose a sample: the first rows, and a few from all over the rest."""
+    return [*rows[:_FIRST_ROWS], *rows[_FIRST_ROWS :: len(rows) // _LATER_ROWS + 1]]
+
+
+class Sheet:
+    """Rows that are not blank."""
+
+    lines: np.ndarray  # each row's line number
+    sep: str | None = None
+    code_page: str | None = None  # set where the encoding is a guess
+    spaced_widths: np.ndarray | None = None  # each row's count of cells, where spaces part them
+
+    def cells(self, row: int) -> list[Any]:
+        raise NotImplementedError
+
+    def body(
+        self, rows: range, width: int, marks: Mapping[int, Collection[str]], decimal: str | None
+    ) -> pd.DataFrame:
+        """Return ``rows`` indexed by line, with at least ``width`` columns.
+
+        ``marks`` lists the columns that may come back as numbers, each with its further marks of
+        a missing value. All other columns stay as they are written.
+        """
+        raise NotImplementedError
+
+
+class Grid(Sheet):
+    """Cells that already have types, under any rows of names."""
+
+    def __init__(self, frame: pd.DataFrame, head: Sequence[list[Any]] = ()) -> None:
+        lines = np.arange(1, len(head) + len(frame) + 1)
+        frame = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(lines[len(head) :])
+        self.head, self.frame = head, frame.dropna(how="all")
+        self.lines = np.concatenate([lines[: len(head)], self.frame.index])
+
+    def cells(self, row: int) -> list[Any]:
+        below = row - len(self.head)
+        if below < 0:
+            return self.head[row]
+        return list(self.frame.iloc[[below]].to_numpy(object)[0])
+
+    def body(
+        self, rows: range, width: int, marks: Mapping[int, Collection[str]], decimal: str | None
+    ) -> pd.DataFrame:
+        return self.frame.loc[self.lines[rows[0]] : self.lines[rows[-1]]]
+
+
+def _split(line: str, sep: str) -> list[str]:
+    if sep == _GAP:
+        return re.split(r"\s{2,}", line.strip())
+    if sep == _SPACE:
+        line = re.sub(r"(?i)\b(adj) (close)", r"\1_\2", line.strip().replace("\t", " "))
+    if '"' not in line:
+        return line.split(None if sep == _SPACE else sep)
+    return next(csv.reader([line], delimiter=sep, skipinitialspace=True))
+
+
+def _fits_header(lines: list[str], sep: str) -> bool:
+    """Tell whether ``sep`` cuts the first line that ends in a number like the line above it."""
+    for above, line in itertools.pairwise(lines):
+        if any(map(numbers.is_number, line.split()[-1:])):
+            return len(_split(above, sep)) == len(_split(line, sep))
+    return False
+
+
+def _separator(lines: list[str], hints: Hints) -> str:
+    """Choose the separator under which most lines are a date and numbers."""
+    sample = [line[:_TRIED_LETTERS] for line in lines]
+
+    def score(sep: str) -> tuple[bool, float]:
+        """Return whether most lines have a date and a number, and how cleanly they split."""
+        rows = [_split(line, sep)[:_TRIED_CELLS] for line in sample]
+        dated = [sum(bool(dates.spelled(c, hints.date_format)) for c in row) for row in rows]
+        counts = [sum(map(numbers.is_number, row)) for row in rows]
+        both = sum(
+            d > 0 and n > 0 and len(row) > 1 for d, n, row in zip(dated, counts, rows, strict=True)
+        )
+        width = Counter(map(len, rows)).most_common(1)[0][0]
+        regular = sum(len(row) == width for row in rows) if width > 1 or sep == _UNSPLIT else 0
+        filled = sum(bool(cell.strip()) for row in rows for cell in row)
+        return 2 * both > len(rows), regular * (sum(counts) + sum(dated)) / max(filled, 1)
+
+    scores = {sep: score(sep) for sep in ("\t", ";", "|", _UNSPLIT, ",", _GAP, _SPACE)}
+    # Spaces also stand inside cells, so they separate only where nothing else does.
+    explicit = [sep for sep in "\t;|," if scores[sep][0]]
+    best = max(explicit or scores, key=scores.__getitem__)
+    if best in ("\t", _GAP) and not _fits_header(sample, best) and _fits_header(sample, _SPACE):
+        return _SPACE
+    return best
+
+
+def _line_ends(content: bytes) -> np.ndarray:
+    return np.flatnonzero(np.frombuffer(content, np.uint8) == _NEWLINE)
+
+
+def _count_by_line(content: bytes, counted: bytes) -> np.ndarray:
+    others = bytes(set(range(256)) - {*counted, _NEWLINE})
+    return np.diff(_line_ends(content.translate(None, others)), prepend=-1) - 1
+
+
+def _pair_quotes(content: bytes) -> tuple[bytes, list[int]]:
+    """Join the lines of a quoted cell, and blank lone quotation marks; list the lines that went."""
+    odd = np.flatnonzero(_count_by_line(content, b'"') % 2).tolist() if b'"' in content else []
+    if not odd:
+        return content, []
+    mended, ends, joined = bytearray(content), _line_ends(content), list[int]()
+    for line, following in zip(odd, [*odd[1:], len(ends) + _QUOTED_LINES], strict=True):
+        if joined and line == joined[-1]:
+            continue
+        start = ends[line - 1] + 1 if line else 0
+        text = content[start : ends[line]]
+        closed = following - line <= _QUOTED_LINES
+        if closed and re.search(rb'(^|[,;\t|])"[^"]*$', text):
+            joined += range(line + 1, following + 1)
+            for end in ends[line:following]:
+                mended[end] = ord(" ")
+        else:
+            mended[start : ends[line]] = text.replace(b'"', b"").ljust(len(text))
+    return bytes(mended), joined
+
+
+class Text(Sheet):
+    """Delimited text. Its lines are found by array operations, as there may be millions."""
+
+    sep: str
+
+    def __init__(self, content: bytes, hints: Hints) -> None:
+        if b"\r" in content:
+            content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        content, joined = _pair_quotes(content if content.endswith(b"\n") else content + b"\n")
+        self._hold(content)
+        self.lines = np.delete(np.arange(1, len(self.bounds) + len(joined)), joined)
+        self._keep(self._filled_rows())
+        if not len(self.lines):
+            raise FileError("it is empty")
+        sample = [self._record(row) for row in spread(range(len(self.lines)))]
+        declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', sample[0], re.IGNORECASE)
+        self.sep = hints.sep or (declared[1] if declared else _separator(sample, hints))
+        spaced = self.sep in (_GAP, _SPACE)
+        if spaced or not self.sep.isascii():
+            rows = (_split(self._record(row), self.sep) for row in range(len(self.lines)))
+            self._hold("".join("\t".join(cells) + "\n" for cells in rows).encode())
+            self.sep = "\t"
+        widths = _count_by_line(self.content, self.sep.encode()) + 1
+        self.width, self.spaced_widths = int(widths.max()), widths if spaced else None
+        check_size(len(self.lines), self.width)
+
+    def _hold(self, content: bytes) -> None:
+        self.content, self.bounds = content, np.concatenate([[0], _line_ends(content) + 1])
+
+    def _filled_rows(self) -> np.ndarray:
+        filled = _count_by_line(self.content.replace("\xa0".encode(), b""), _NOT_BLANK) > 0
+        initials = np.frombuffer(self.content, np.uint8)[self.bounds[:-1]]
+        for row in np.flatnonzero((initials == ord("#")) & (self.lines > _TOP)).tolist():
+            filled[row] = self._record(row).startswith("#N/A")
+        return filled
+
+    def _keep(self, rows: np.ndarray) -> None:
+        if not rows.all():
+            kept = np.repeat(rows, np.diff(self.bounds))
+            self._hold(np.frombuffer(self.content, np.uint8)[kept].tobytes())
+            self.lines = self.lines[rows]
+
+    def _record(self, row: int) -> str:
+        return self.content[self.bounds[row] : self.bounds[row + 1] - 1].decode()
+
+    def cells(self, row: int) -> list[Any]:
+        return _split(self._record(row), self.sep)
+
+    def body(
+        self, rows: range, width: int, marks: Mapping[int, Collection[str]], decimal: str | None
+    ) -> pd.DataFrame:
+        names = range(max(width, self.width))
+        header = self.sep.join(map(str, names)).encode() + b"\n"
+        records = memoryview(self.content)[self.bounds[rows.start] : self.bounds[rows.stop]]
+        written = [column for column in range(width) if column not in marks]
+        types: dict[int, type] = dict.fromkeys(written, str)
+        if decimal is None or decimal == self.sep:
+            types, decimal = dict.fromkeys(names, object) | types, "."
+        frame = pd.read_csv(
+            io.BytesIO(header + records),
+            sep=self.sep,
+            header=0,
+            names=names,
+            index_col=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            low_memory=False,
+            keep_default_na=False,
+            na_values={c: [*_USUAL_MARKS, *marks.get(c, ())] for c in names if c not in types},
+            dtype=types,
+            decimal=decimal,
+            **(_EXACT_FLOATS if len(records) < _EXACT_UP_TO else {}),
+        )
+        if len(frame) != len(rows):
+            raise FileError("its quotation marks don't pair up")
+        for column in written:  # read_csv's own categories would turn 007 into 7
+            frame[column] = frame[column].astype("category")
+        return frame.set_axis(self.lines[rows.start : rows.stop])
+
+
+def _excel(content: bytes, hints: Hints) -> Sheet:
+    import openpyxl
+
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    if hints.sheet is not None:
+        by_position = {str(number): title for number, title in enumerate(sheets)}
+        title = hints.sheet if hints.sheet in sheets else by_position.get(str(hints.sheet))
+        if title not in sheets:
+            raise FileError(f"it has no sheet {hints.sheet!r}, only {', '.join(sheets)}")
+        sheets = {title: sheets[title]}
+    grids = {}
+    for title, sheet in sheets.items():
+        sheet.reset_dimensions()  # writers often state them wrongly
+        rows, width = [], 0
+        for row in sheet.iter_rows(values_only=True):
+            rows.append(row)
+            width = max(width, len(row))
+            check_size(len(rows), width)
+        rows = [(*row, *[None] * (width - len(row))) for row in rows]
+        grids[title] = Grid(pd.DataFrame(rows, dtype=object))
+    tables = [t for t, grid in grids.items() if len(grid.lines) > 1 and grid.frame.shape[1] > 1]
+    with_numbers = [
+        t for t in tables if grids[t].frame.tail(_LAST_ROWS).map(numbers.is_number).sum().sum() > 2
+    ]
+    if len(with_numbers) > 1:
+        raise FileError(f"sheets {', '.join(with_numbers)} all hold numbers; pass sheet=")
+    return grids[(with_numbers or tables or list(grids))[0]]
+
+
+def _parquet(content: bytes, hints: Hints) -> Sheet:
+    import pyarrow.parquet
+
+    file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
+    check_size(file.metadata.num_rows, file.metadata.num_columns)
+    table = file.read()
+    table.validate(full=True)  # or damaged text would fail only when a cell is used
+    frame = table.to_pandas()
+    if isinstance(frame.index, pd.PeriodIndex):
+        frame = frame.to_timestamp()
+    counts = frame.index.names == [None] and frame.index.dtype.kind == "i"
+    frame = frame.reset_index(drop=counts, allow_duplicates=True)
+    return Grid(
+        frame, [list(frame.columns.get_level_values(i)) for i in range(frame.columns.nlevels)]
+    )
+
+
+def open_sheet(source: Any, hints: Hints) -> Sheet:
+    """Open a file by what it holds, whatever its name."""
+    content, was_text = content_of(source)
+    if content.startswith(OLD_EXCEL):
+        raise FileError("it is an old or encrypted Excel workbook; save it as xlsx or CSV")
+    binary: dict[bytes, tuple[str, str, Callable[[bytes, Hints], Sheet]]] = {
+        ZIP: ("xlsx", "openpyxl", _excel),
+        PARQUET: ("Parquet", "pyarrow", _parquet),
+    }
+    if was_text or content[:4] not in binary:
+        content, code_page = as_utf8(content, "utf-8" if was_text else hints.encoding)
+        sheet = Text(content, hints)
+        sheet.code_page = code_page
+        return sheet
+    kind, package, reader = binary[content[:4]]
+    try:
+        return reader(content, hints)
+    except ImportError as error:
+        raise ImportError(f"reading {kind} files needs {package}: pip install {package}") from error
+    except (FileError, MemoryError):
+        raise
+    except Exception as error:  # each library fails on damage in its own ways
+        raise FileError(f"it is not a whole {kind} file ({error})") from error

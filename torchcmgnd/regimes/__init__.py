@@ -1,0 +1,1 @@
+"""Tied components as the states of a hidden Markov chain."""

@@ -1,0 +1,173 @@
+"""The hidden Markov model as a kind of model: its starts, its order of states, and its bounds."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import ClassVar
+
+import numpy as np
+import scipy
+import torch
+
+from ..data.days import Observed
+from ..data.samples import Sample
+from ..fitting.kind import Call, Starts
+from ..fitting.univariate_kind import UnivariateKind
+from ..model.candidates import Candidate
+from ..model.coordinates import Coordinates
+from ..model.family import Family
+from ..model.index_map import IndexMap
+from ..model.parameters import LEVELS, LOC, SCALE, WEIGHT, ParameterTable, Values, unstack
+from ..model.penalties import LogPrior, log_prior_by_name
+from ..model.relabelling import placements, sorting_order
+from ..results.estimates import Estimates
+from ..results.forecasting.timeline import Timeline
+from ..running.runtime import Runtime
+from ..status import Status
+from ..torch_modes import to_numpy
+from .likelihood import RegimeCoordinates, RegimeLikelihood
+from .process import TRANSITIONS, RegimeProcess
+
+_LEAST_MOVES = 0.05  # a transition that is expected fewer times in all the days is on its bound
+_STAY = 0.97  # at the start: a regime lasts for weeks
+# The widths of the calmest and the wildest state at the start. More states have more optima.
+_SPREADS = (0.8, 2.2), (0.6, 1.5), (0.9, 4.0)
+_WIDTH_OF_A_CLUSTER = 0.6
+_BYTES_PER_DAY_AND_STATE = 300  # the search works on tiles, so this is the final filter's
+_CLEAR = 3.0  # standard errors of an autocorrelation
+_MOST_PLACEMENTS = 6
+_TAIL = 0.025  # a state's width is that of its central 95%
+
+
+@lru_cache(maxsize=256)
+def _coordinates(model: IndexMap, _table: ParameterTable) -> Coordinates:
+    if len(set(model.groups[WEIGHT])) < model.n_components or any(model.fixed[WEIGHT]):
+        raise ValueError(
+            "the weights of regimes can't be tied or fixed: they follow from the transition matrix"
+        )
+    if model.fixed_coefficients:
+        raise ValueError("the transition matrix can't be fixed; favour some values with log_prior")
+    return RegimeCoordinates(model)
+
+
+def _width(family: Family, levels: np.ndarray) -> np.ndarray:
+    """Return each state's central range as (..., K), in standard deviations if it were normal."""
+    _, loc, scale, shapes = unstack(torch.from_numpy(levels))
+    states = family.component(torch.zeros_like(loc), scale, *shapes)
+    return to_numpy(states.icdf(1 - _TAIL) - states.icdf(_TAIL)) / (2 * -scipy.special.ndtri(_TAIL))
+
+
+def _start_levels(candidate: Candidate, series: Sequence[Observed]) -> Iterator[np.ndarray]:
+    """Yield (S, R, K): states about one centre, and if they may have their own, side by side."""
+    family, model = candidate
+    k, steps = model.n_components, np.linspace(0, 1, model.n_components)
+    own_locations, own_scales = (len(set(model.groups[row])) == k for row in (LOC, SCALE))
+    levels = np.ones((len(series), *model.values.shape))
+    for row, shape in model.table.shapes.items():
+        light_to_heavy = np.interp(steps, np.linspace(0, 1, len(shape.starts)), shape.starts)
+        levels[:, row] = shape.typical if own_scales else light_to_heavy
+    unit = 1 / _width(family, levels[0])
+    for calmest, wildest in _SPREADS[: 1 if k < 3 else None]:
+        levels[:, LOC], levels[:, SCALE] = 0.0, unit * np.geomspace(calmest, wildest, k)
+        if own_scales or not own_locations:
+            yield levels.copy()
+    if any(model.groups[LOC]):
+        levels[:, LOC] = [np.quantile(one.x, (np.arange(k) + 0.5) / k) for one in series]
+        levels[:, SCALE] = unit * _WIDTH_OF_A_CLUSTER if own_locations else levels[:, SCALE]
+        yield levels
+
+
+def _start_transitions(k: int, x: np.ndarray) -> np.ndarray:
+    """Start from long stays, unless large and small moves clearly take turns."""
+    large = np.sign(np.abs(x) - np.median(np.abs(x)))
+    take_turns = large[1:] @ large[:-1] < -_CLEAR * np.sqrt(len(x))
+    stay = (1 - _STAY) if take_turns else _STAY
+    return np.where(np.eye(k), stay, (1 - stay) / max(1, k - 1))
+
+
+def _calmest_first(model: Candidate, values: Values) -> Values:
+    """Sort states by their width, then their location, as far as the constraints allow."""
+    keys = values[LEVELS][:, LOC], _width(model.family, values[LEVELS])
+    order = sorting_order(model.model, np.lexsort(keys).argsort(-1))
+    rows = np.take_along_axis(values[TRANSITIONS.name], order[..., None], 1)
+    return {
+        LEVELS: np.take_along_axis(values[LEVELS], order[:, None], 2),
+        TRANSITIONS.name: np.take_along_axis(rows, order[:, None], 2),
+    }
+
+
+def _sort(model: Candidate, found: Estimates, log_prior: LogPrior | None) -> None:
+    """Order each series' states, unless a prior tells them apart."""
+    rows = np.flatnonzero(np.isfinite(found.log_likelihood))
+    if len(rows) == 0:
+        return
+    before = {name: found.arrays[name][rows] for name in (LEVELS, TRANSITIONS.name)}
+    after, alike = _calmest_first(model, before), np.ones(len(rows), dtype=bool)
+    if log_prior is not None:
+        seen = (model.model.table.all_by_name(values) for values in (before, after))
+        priors = ({name: torch.from_numpy(a) for name, a in own.items()} for own in seen)
+        old, new = (to_numpy(log_prior_by_name(log_prior, own)) for own in priors)
+        alike = np.isclose(old, new)
+    for name, values in after.items():
+        found.arrays[name][rows[alike]] = values[alike]
+
+
+def _never_taken(values: Values, samples: Sequence[Sample]) -> np.ndarray:
+    """Mark, as (S, K, K), the transitions that are on their bound of zero."""
+    days = np.array([sample.present.sum() for sample in samples])[:, None, None]
+    return days * values[LEVELS][:, WEIGHT, :, None] * values[TRANSITIONS.name] < _LEAST_MOVES
+
+
+def _report_bounds(found: Estimates, samples: Sequence[Sample]) -> None:
+    for row in np.flatnonzero(_never_taken(found.arrays, samples).any((1, 2))):
+        if found.status[row] is Status.CONVERGED:
+            found.status[row] = Status.TRANSITION_AT_BOUND
+
+
+class Regimes(UnivariateKind):
+    """Its weights are the chain's stationary law, and so bear no penalty by default."""
+
+    coefficients = (TRANSITIONS,)
+    defaults: ClassVar = {"max_iter": 300, "weight_penalty": 0.0}
+    likelihood = RegimeLikelihood
+
+    def process(self, candidate: Candidate, structure: None, values: Values) -> RegimeProcess:
+        return RegimeProcess(*candidate, values)
+
+    def coordinates(self, model: IndexMap, structure: None = None) -> Coordinates:
+        return _coordinates(model, model.table)
+
+    def footprint(self, call: Call, length: int) -> float:
+        return _BYTES_PER_DAY_AND_STATE * max(one.n_components for one in call.models) * length
+
+    def cold_starts(self, model: Candidate, series: Sequence[Observed]) -> list[Values]:
+        transitions = np.stack([_start_transitions(model.n_components, one.x) for one in series])
+        return [
+            {LEVELS: levels[..., order], TRANSITIONS.name: transitions}
+            for levels in _start_levels(model, series)
+            for order in placements(model.model)[:_MOST_PLACEMENTS]
+        ]
+
+    def estimate_chunk(
+        self, call: Call, samples: list[Sample], starts: Starts | None
+    ) -> list[Estimates]:
+        results = super().estimate_chunk(call, samples, starts)
+        for model, found in zip(call.models, results, strict=True):
+            if starts is None:
+                _sort(model, found, call.options.log_prior)
+            _report_bounds(found, samples)
+        return results
+
+    def errors(self, fit: Timeline, sandwich: bool, runtime: Runtime) -> np.ndarray:
+        """A transition at zero is put on its bound, where it is held and so has no error."""
+        record = fit.record
+        never = _never_taken(record.host_values, record.fitted_samples)
+        matrix = record.arrays[TRANSITIONS.name]
+        bounded = matrix.masked_fill(
+            record.tensor(never, torch.bool), torch.finfo(matrix.dtype).tiny
+        )
+        held = replace(record, arrays={**record.arrays, TRANSITIONS.name: bounded})
+        errors = super().errors(replace(fit, record=held), sandwich, runtime)
+        places = self.coordinates(record.model).places[TRANSITIONS.name]
+        errors[:, places] = np.where(never, 0.0, errors[:, places])
+        return errors

@@ -1,0 +1,87 @@
+"""The result of `fit_regimes`."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import pandas as pd
+from torch import Tensor
+
+from ..checks import one_of
+from ..data.days import Days, as_days
+from ..data.samples import labelled
+from ..fitting.univariate_fit import UnivariateFit
+from ..fitting.univariate_kind import UnivariateKind
+from ..torch_modes import to_numpy
+from .kind import Regimes
+from .process import TRANSITIONS, RegimeProcess
+
+_KINDS_OF_PROBABILITY = ("predicted", "filtered", "smoothed")
+_MISSING = -1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RegimeFit(UnivariateFit, saved_as="regime_fit"):
+    """A hidden Markov model of one series or of a batch; made by `fit_regimes` or `load`.
+
+    The components are its states, from the calmest on, unless constraints, a start or a prior tell
+    them apart. `weights` are their long-run shares of the days. `distribution`, `value_at_risk` and
+    `expected_shortfall` are those of the day after the last observation.
+    """
+
+    kind: ClassVar[UnivariateKind] = Regimes()
+
+    @property
+    def transition_matrix(self) -> Tensor:
+        """The chance of going from a row's state to a column's, as (K, K) or (series, K, K)."""
+        return self._each(self.record.arrays[TRANSITIONS.name])
+
+    @property
+    def durations(self) -> Tensor:
+        """The mean stay in each state, in days, of shape (K,) or (series, K)."""
+        matrix = self.transition_matrix
+        return 1 / (matrix.triu(1) + matrix.tril(-1)).sum(-1)
+
+    def _chain(self) -> tuple[RegimeProcess, Days]:
+        process = RegimeProcess(*self.record.candidate, self.record.values)
+        return process, as_days(self._forecasting().past(), 0, process.levels)
+
+    def state_probabilities(self, kind: str) -> pd.DataFrame:
+        """Return each day's probability of each state.
+
+        Parameters
+        ----------
+        kind : {"predicted", "filtered", "smoothed"}
+            Given the days before it, the days up to it, or all days. **Only the first two are known
+            on the day**: the smoothed ones date past periods, and must not enter a backtest.
+
+        Returns
+        -------
+        DataFrame of shape (days, K)
+            A column for each state, from 0; in a batch, under each series' name. The chain stands
+            still on a missing day.
+        """
+        process, days = self._chain()
+        shares = process.probabilities(days, one_of("kind", kind, _KINDS_OF_PROBABILITY))
+        frames = [
+            pd.DataFrame(own[:, : len(sample.values)].T, sample.labels).rename_axis(columns="state")
+            for own, sample in zip(to_numpy(shares), self.record.samples, strict=True)
+        ]
+        names = pd.Index(self.names, tupleize_cols=False)
+        return frames[0] if self.record.single else pd.concat(frames, axis=1, keys=names, sort=True)
+
+    def likeliest_states(self) -> Any:
+        """Return the likeliest path of states, given all days (Viterbi's).
+
+        Returns
+        -------
+        Series, or DataFrame of shape (days, series)
+            States from 0, and -1 on a missing day or for a series without estimates.
+        """
+        process, days = self._chain()
+        path = to_numpy(process.likeliest(days).masked_fill(~days.present, _MISSING))
+        return labelled(self.record.samples, path, self.record.single).fillna(_MISSING).astype(int)
+
+    @property
+    def title(self) -> str:
+        """The model in a few words."""
+        return f"{super().title}, regimes"

@@ -1,0 +1,1 @@
+"""Forecasts, updates, simulations and portfolios, written once on top of a `Process`."""

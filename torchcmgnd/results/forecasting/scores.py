@@ -1,0 +1,160 @@
+"""The normal scores of several series' past days, with their gaps, and their correlations.
+
+There are N days and S series.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from ...data.naming import describe
+
+FEWEST_SHARED_DAYS = 30  # below this even a correlation is a guess
+LEAST_EIGENVALUE = 1e-4  # of a correlation matrix, so that twin series leave it invertible
+
+
+def shared_days(transforms: pd.DataFrame) -> np.ndarray:
+    """Count the days on which both series of a pair traded, as (S, S)."""
+    traded = transforms.notna().to_numpy(np.float32)
+    complete = traded.all(1)
+    return complete.sum() + traded[~complete].T @ traded[~complete]
+
+
+def most_traded(values: np.ndarray) -> np.ndarray:
+    """Mark the days of (N, S) on which most series have a value."""
+    return 2 * np.isnan(values).sum(1) < values.shape[1]
+
+
+def relative_ranks(values: np.ndarray) -> np.ndarray:
+    """Put each series' values (N, S) evenly between 0 and 1. NaN stays, and ties stay tied."""
+    ranks = np.full(values.T.shape, np.nan)
+    for target, own in zip(ranks, values.T, strict=True):
+        traded = np.flatnonzero(~np.isnan(own))
+        order = traded[own[traded].argsort()]
+        edges = np.flatnonzero(np.r_[True, np.diff(own[order]) != 0, True])
+        target[order] = np.repeat(edges[:-1] + edges[1:], np.diff(edges)) / (2 * len(order) or 1)
+    return ranks.T
+
+
+def normal_scores(transforms: np.ndarray) -> np.ndarray:
+    """Replace values (N, S) by the normal quantiles of their ranks, which no misprint can upset."""
+    return scipy.special.ndtri(relative_ranks(transforms))
+
+
+def unit_diagonal(covariance: np.ndarray) -> np.ndarray:
+    spread = np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny))
+    return covariance / np.outer(spread, spread)
+
+
+def pairwise_correlation(centred: np.ndarray) -> np.ndarray:
+    """Correlate values (N, S) of mean zero, each pair over the days that it shares."""
+    missing = np.isnan(centred)
+    if not missing.any():
+        return unit_diagonal(centred.T @ centred)
+    x = np.where(missing, 0.0, centred)
+    squares = np.maximum((x**2).T @ (~missing).astype(float), np.finfo(float).eps)
+    return x.T @ x / np.sqrt(squares * squares.T)
+
+
+def _precision(scores: np.ndarray) -> np.ndarray:
+    """Invert the `pairwise_correlation` of normal scores.
+
+    Such a matrix may have negative eigenvalues. The most negative shows how much of any eigenvalue
+    is noise, so none is left below its size.
+    """
+    values, vectors = np.linalg.eigh(pairwise_correlation(scores))
+    values = np.maximum(values, max(LEAST_EIGENVALUE, -values[0]))
+    spread = np.sqrt(vectors**2 @ values)
+    return (vectors / values) @ vectors.T * np.outer(spread, spread)
+
+
+def _gaps(scores: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the days that lack the same series, and the positions of those series."""
+    missing, days_of = np.isnan(scores), dict[bytes, list[int]]()
+    for day in np.flatnonzero(missing.any(1)).tolist():
+        days_of.setdefault(missing[day].tobytes(), []).append(day)
+    for _, days in sorted(days_of.items()):
+        yield np.array(days), np.flatnonzero(missing[days[0]])
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """The days on which most of some series traded.
+
+    Under a normal law of precision ``P``, a day's missing scores ``m`` given the others ``o`` have
+    the covariance ``inv(P[m, m])`` and the mean ``-inv(P[m, m]) @ P[m, o] @ z[o]``.
+    """
+
+    days: pd.Index
+    transforms: np.ndarray  # (N, S), NaN if missing
+    n_fitted: int  # the first days, which came before any update
+
+    @classmethod
+    def of(cls, transforms: pd.DataFrame, n_fitted: int) -> "Scores":
+        shared = shared_days(transforms)
+        if shared.min() < FEWEST_SHARED_DAYS:
+            pair = transforms.columns[np.unique(np.unravel_index(shared.argmin(), shared.shape))]
+            raise ValueError(
+                f"a portfolio needs {FEWEST_SHARED_DAYS} past days that its series share, but "
+                f"there are {shared.min():.0f} for {' and '.join(map(describe, pair))}"
+            )
+        kept = most_traded(transforms.to_numpy())
+        if kept.sum() < FEWEST_SHARED_DAYS:
+            raise ValueError(f"most of the series traded together on only {kept.sum()} days")
+        n_fitted = max(int(kept[:n_fitted].sum()), FEWEST_SHARED_DAYS)
+        return cls(transforms.index[kept], transforms[kept].to_numpy(), n_fitted)
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        return bool(np.isnan(self.transforms).any())
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """(N, S), NaN if missing."""
+        return normal_scores(self.transforms)
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        return _precision(self.values)
+
+    def of_later_days(self, transforms: np.ndarray) -> np.ndarray:
+        """Score further days (days, S) by where they fall among these."""
+        scores = np.full(transforms.T.shape, np.nan)
+        for target, later, own, z in zip(
+            scores, transforms.T, self.transforms.T, self.values.T, strict=True
+        ):
+            if (traded := ~np.isnan(own)).any():
+                target[:] = np.interp(later, np.sort(own[traded]), np.sort(z[traded]))
+        return scores.T
+
+    def drawn(self, rng: np.random.Generator) -> np.ndarray:
+        """Return the scores, with each missing one drawn given the rest of its day."""
+        filled = np.nan_to_num(self.values)
+        for days, missing in _gaps(self.values):
+            block = self.precision[np.ix_(missing, missing)]
+            noise = np.linalg.cholesky(block) @ rng.standard_normal((len(block), len(days)))
+            pull = self.precision[missing] @ filled[days].T
+            filled[np.ix_(days, missing)] = np.linalg.solve(block, noise - pull).T
+        return filled
+
+    def expected(self, scores: np.ndarray, *weights: np.ndarray) -> list[np.ndarray]:
+        """Return the expectation of some days' scores z, and of ``sum(w * z z')`` for each ``w``.
+
+        Unlike products taken pair by pair, these sums are valid covariance matrices.
+        """
+        filled = np.where(np.isnan(scores), 0.0, scores)
+        sums = [np.zeros((scores.shape[1],) * 2) for _ in weights]
+        for days, missing in _gaps(scores):
+            block = np.ix_(missing, missing)
+            covariance = np.linalg.inv(self.precision[block])
+            filled[np.ix_(days, missing)] = -filled[days] @ self.precision[missing].T @ covariance
+            for total, w in zip(sums, weights, strict=True):
+                total[block] += w[days].sum() * covariance
+        for total, w in zip(sums, weights, strict=True):
+            weighted = filled * np.sqrt(w)[:, None]
+            total += weighted.T @ weighted
+        return [filled, *sums]

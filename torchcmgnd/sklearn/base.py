@@ -1,0 +1,94 @@
+"""What the two estimators share."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+
+from ..checks import whole
+from ..status import FitWarning, Status
+from ..torch_modes import to_numpy
+from ..warning import Said, warn
+
+_SEEDS = 2**31 - 1  # as many as scikit-learn draws from
+_UNFINISHED = "Best performing initialization did not converge."  # which users' filters match
+
+
+class UnfinishedWarning(FitWarning, ConvergenceWarning):
+    """A fit that did not converge, for the filters of both libraries."""
+
+
+def repeat_warnings(said: Iterable[Said], status: Status) -> None:
+    """Give the warnings that were gathered from a fit with this status."""
+    for message, category in said:
+        if category is FitWarning and status is Status.NOT_CONVERGED:
+            warn(f"{_UNFINISHED} {message}", UnfinishedWarning)
+        else:
+            warn(message, category)
+
+
+class BaseMixture(DensityMixin, BaseEstimator):
+    """The methods of ``GaussianMixture``, on a fit in ``result_``."""
+
+    random_state: Any
+    result_: Any
+
+    def _checked(self, X: Any, reset: bool = False) -> np.ndarray:
+        if not reset:
+            check_is_fitted(self)
+        fewest = 2 if reset else 1  # a fit needs a spread
+        return validate_data(self, X, dtype=np.float64, reset=reset, ensure_min_samples=fewest)
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, int | np.integer):
+            return int(self.random_state)
+        return int(check_random_state(self.random_state).randint(_SEEDS))
+
+    def _keep(self, result: Any, parameters: dict[str, torch.Tensor]) -> None:
+        self.result_ = result
+        self.__dict__.update({f"{name}_": to_numpy(t).copy() for name, t in parameters.items()})
+        self.converged_, self.n_iter_ = bool(result.converged), int(result.n_iter)
+
+    def _generator(self, n_samples: int) -> torch.Generator:
+        check_is_fitted(self)
+        if n_samples < 1:
+            raise ValueError(
+                f"Invalid value for 'n_samples': it must be at least 1, got {n_samples}"
+            )
+        whole("n_samples", n_samples)
+        return torch.Generator(self.result_.loc.device).manual_seed(self._seed())
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Return each component's posterior probability, of shape (n_samples, n_components)."""
+        x = self._checked(X)
+        return to_numpy(self.result_.predict_proba(x))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return each sample's likeliest component, of shape (n_samples,)."""
+        return self.predict_proba(X).argmax(1)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Return each sample's log-density, of shape (n_samples,)."""
+        x = self._checked(X)
+        return to_numpy(self.result_.distribution.log_prob(x))
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return the mean log-density."""
+        return float(self.score_samples(X).mean())
+
+    def _n_parameters(self) -> int:
+        """Private in ``GaussianMixture`` too, but its users have no other way to count them."""
+        return int(self.result_.n_params)
+
+    def bic(self, X: Any) -> float:
+        """Return the Bayesian information criterion on ``X``; smaller is better."""
+        scores = self.score_samples(X)
+        return float(self._n_parameters() * np.log(len(scores)) - 2 * scores.sum())
+
+    def aic(self, X: Any) -> float:
+        """Return Akaike's information criterion on ``X``; smaller is better."""
+        return float(-2 * self.score_samples(X).sum() + 2 * self._n_parameters())
