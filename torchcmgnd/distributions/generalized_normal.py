@@ -13,7 +13,7 @@ from .special import GAMMA_TAIL_ENDS, POWER_HEADROOM, upper_gamma
 
 def gnd_log_constant(nu: Tensor) -> Tensor:
     """Logarithm of the standard density at zero, ``nu / (2 * Gamma(1 / nu))``."""
-    return -torch.lgamma(nu.reciprocal() + 1) - math.log(2)
+    return -math.log(2) - torch.lgamma(nu.reciprocal() + 1)
 
 
 class GeneralizedNormal(LocationScale):

@@ -104,7 +104,8 @@ class Objective:
     def cost(self, point: Tensor, rows: Tensor) -> Tensor:
         """What the penalties and the prior take from the log-likelihood, as (S,)."""
         values, coordinates = self.values(point, rows), self.coordinates
-        cost = self.penalties.of_components(self.family, unstack(values[LEVELS])).sum(-1)
+        weight, _, _, shapes = unstack(values[LEVELS])
+        cost = self.penalties.of_components(self.family, weight.log(), shapes).sum(-1)
         if self.penalties.log_prior is None:
             return cost
         seen = coordinates.table.all_by_name(coordinates.unflatten(self.in_units(point, rows)))

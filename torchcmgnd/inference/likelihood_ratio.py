@@ -64,7 +64,8 @@ def _cost(fit: UnivariateFit, judge: UnivariateFit) -> np.ndarray:
     values |= {
         name: t for name, t in own.items() if name in values and t.shape == values[name].shape
     }
-    cost = penalties.of_components(judge.record.family, unstack(values[LEVELS])).sum(-1)
+    weight, _, _, shapes = unstack(values[LEVELS])
+    cost = penalties.of_components(judge.record.family, weight.log(), shapes).sum(-1)
     if penalties.log_prior is not None:
         cost = cost - log_prior_by_name(penalties.log_prior, table.all_by_name(values))
     return to_numpy(cost)

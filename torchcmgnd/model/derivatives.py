@@ -19,7 +19,7 @@ from .collapse import core_sums
 from .family import Family
 from .parameters import FIRST_SHAPE, LOC, SCALE, WEIGHT, Components, ParameterTable, has_cusp
 from .penalties import Penalties
-from .q_function import constant_term, data_term, e_step
+from .q_function import constant_term_of_logs, data_term, e_step
 
 # Up to this far above a cusp in shape, the curvature in the location has no finite variance.
 ROUGH_CURVATURE = 0.5
@@ -128,10 +128,10 @@ def data_free_terms(
     """Differentiate them. Q's constant term has its curvature if the Hessian is to be ``exact``."""
     by_row = theta.detach().transpose(0, 1).contiguous()  # whole rows vectorise
     leaves, shapes = [row.detach().requires_grad_() for row in by_row.unbind()], table.free_shapes
-    own = table.components_of_rows(leaves)
-    value = constant_term(family, own.weight, own.scale, own.shapes)
+    own = table.shapes_of(leaves)
+    value = constant_term_of_logs(family, leaves[WEIGHT], leaves[SCALE], own)
     constant = _differentiated(value, leaves, (WEIGHT, SCALE, *shapes), shapes if exact else None)
-    cost = penalties.of_components(family, own)
+    cost = penalties.of_components(family, leaves[WEIGHT], own)
     # A penalty of zero is at its least, where it has no slope. A kernel can't stop to look.
     if not penalties.weight and (not penalties.shape or not (tracing() or cost.any())):
         return DataFree(constant, None)
@@ -286,8 +286,8 @@ def _penalised(d: Derivatives, cost: Terms, penalties: Penalties) -> Derivatives
     if penalties.weight:
         # The penalty curves a vanishing weight, whose scores are too small to do so.
         weights = slice(cost.value.shape[-1])
-        d.outer.diagonal(0, 1, 2)[:, weights] += penalties.weight
-        d.excess.diagonal(0, 1, 2)[:, weights] -= penalties.weight
+        d.outer.diagonal(0, 1, 2)[:, weights].add_(penalties.weight)
+        d.excess.diagonal(0, 1, 2)[:, weights].sub_(penalties.weight)
     return d._replace(
         value=d.value - cost.value.sum(-1), gradient=d.gradient - cost.slope.flatten(1)
     )

@@ -200,13 +200,13 @@ class ParameterTable:
 
     def components(self, theta: Tensor, axis: int = -2) -> Components:
         """Map theta, with its rows on ``axis``, to parameters by name."""
-        return self.components_of_rows(theta.unbind(axis))
+        rows = theta.unbind(axis)
+        return Components(rows[WEIGHT].exp(), rows[LOC], rows[SCALE].exp(), self.shapes_of(rows))
 
-    def components_of_rows(self, theta: Sequence[Tensor]) -> Components:
-        """The same, for rows that are kept apart."""
-        pairs = zip(self.rows, theta, strict=True)
-        weight, loc, scale, *shapes = (t.exp() if row.positive else t for row, t in pairs)
-        return Components(weight, loc, scale, tuple(shapes))
+    def shapes_of(self, theta: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """Map the rows of theta to the shapes alone."""
+        pairs = zip(self.rows[FIRST_SHAPE:], theta[FIRST_SHAPE:], strict=True)
+        return tuple(t.exp() if row.positive else t for row, t in pairs)
 
     def to_parameters(self, theta: Array) -> Array:
         """Map coordinates ``(..., R, K)`` to parameters."""

@@ -6,14 +6,15 @@ objective = log-likelihood
             + log_prior(parameters)
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .family import Family
-from .parameters import Components, ParameterTable
+from .parameters import ParameterTable
 
 LogPrior = Callable[[dict[str, Tensor]], Tensor]
 
@@ -28,15 +29,13 @@ class Penalties:
     weight: float = 0.0
     log_prior: LogPrior | None = None
 
-    def of_components(self, family: Family, components: Components) -> Tensor:
+    def of_components(self, family: Family, log_weight: Tensor, shapes: Sequence[Tensor]) -> Tensor:
         """Return what each component costs, apart from the prior, in the shape of its weight."""
-        weight = components.weight
-        cost = torch.zeros_like(weight)
-        if self.shape:
-            cost = cost + self.shape * family.penalty(*components.shapes)
         if self.weight:  # Chen, Chen and Kalbfleisch (2001)
-            cost = cost - self.weight * (weight.shape[-1] * weight).log()
-        return cost
+            cost = -self.weight * (log_weight + math.log(log_weight.shape[-1]))
+        else:
+            cost = torch.zeros_like(log_weight)
+        return cost.add(family.penalty(*shapes), alpha=self.shape) if self.shape else cost
 
 
 def log_prior_of_each(log_prior: LogPrior, table: ParameterTable, parameters: Tensor) -> Tensor:

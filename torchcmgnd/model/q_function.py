@@ -41,7 +41,14 @@ def constant_term(
     family: Family, weight: Tensor, scale: Tensor, shapes: Sequence[Tensor]
 ) -> Tensor:
     """The rest of ``log(pi_k * f_k(x_n))``."""
-    return weight.log() - scale.log() + family.log_constant(*shapes)
+    return constant_term_of_logs(family, weight.log(), scale.log(), shapes)
+
+
+def constant_term_of_logs(
+    family: Family, log_weight: Tensor, log_scale: Tensor, shapes: Sequence[Tensor]
+) -> Tensor:
+    """The same, from the logarithms that theta holds."""
+    return log_weight - log_scale + family.log_constant(*shapes)
 
 
 def log_joint(family: Family, parameters: Tensor, x: Tensor, width: Tensor | None = None) -> Tensor:

@@ -99,6 +99,10 @@ class _Standing(NamedTuple):
     damping: Tensor  # (P,)
 
 
+def _norm(vectors: Tensor, order: float = 2) -> Tensor:
+    return torch.linalg.vector_norm(vectors, order, -1, keepdim=True)
+
+
 def _propose(now: _Standing, reach: Tensor, lower: Tensor, upper: Tensor) -> _Proposal:
     """Take a damped Newton step in the values that no bound holds, shortened to within reach."""
     point, at, damping = now
@@ -109,11 +113,11 @@ def _propose(now: _Standing, reach: Tensor, lower: Tensor, upper: Tensor) -> _Pr
     ridge = (damping[:, None] * information).add(reach**-2, alpha=_LEAST_RIDGE)
     safe = torch.diag_embed(ridge + ~free).addcmul(at.outer, mask)
     step, indefinite = solve(safe.addcmul(at.excess, mask), safe, at.gradient * moving)
-    slope = (at.gradient * step).sum(-1)
-    curvature = slope - (ridge * step * step).sum(-1)
-    length = torch.linalg.vector_norm(step / reach, math.inf, -1).clamp_min(1)
-    promised = slope.addcdiv(curvature, length, value=-0.5) / length
-    return _Proposal(step / length[:, None], promised, indefinite)
+    length = _norm(step / reach, math.inf).clamp_min(1)
+    step = step / length
+    # By the equations just solved, this is how far the model's gradient falls along the step.
+    fall = (at.gradient / length).addcmul(ridge, step, value=-1)
+    return _Proposal(step, (step * at.gradient.sub(fall, alpha=0.5)).sum(-1), indefinite)
 
 
 def _secant(old: Derivatives, new: Derivatives, proposal: _Proposal) -> Tensor:
@@ -122,10 +126,10 @@ def _secant(old: Derivatives, new: Derivatives, proposal: _Proposal) -> Tensor:
     matrix = torch.lerp(old.outer, new.outer, 0.5) + old.excess
     miss = old.gradient - new.gradient - (matrix * step[:, None]).sum(-1)
     information = old.outer.diagonal(0, 1, 2)
-    scale = information + (information <= 0)
+    unit = (information + (information <= 0)).sqrt()
     along = (miss * step).sum(-1, keepdim=True)
-    sizes = (miss * miss / scale).sum(-1) * (step * step * scale).sum(-1)
-    oblique = (along * along).sub(sizes[:, None], alpha=_LEAST_SECANT_COSINE**2) <= 0
+    sizes = _norm(miss / unit) * _norm(step * unit)
+    oblique = along.abs() <= _LEAST_SECANT_COSINE * sizes
     excess = old.excess.addcmul((miss / along).masked_fill(oblique, 0.0)[..., None], miss[:, None])
     # An excess that made the matrix indefinite fades, so that it can't block every later step.
     return excess.nan_to_num(0.0, 0.0, 0.0) / (1 + proposal.indefinite)[:, None, None]

@@ -40,11 +40,20 @@ class Behind(NamedTuple):
     order: Tensor  # (B, K) in which its components meet the model's ties
 
 
-def behind_a_special_case(assessment: Ranked, orders: Tensor, margin: float) -> Behind:
-    """Compare one candidate a pair. ``orders`` (models, models, K) is the models' `nesting`."""
+def behind_a_special_case(
+    assessment: Ranked, orders: Tensor, margin: float, earlier: Ranked | None = None
+) -> Behind:
+    """Compare one candidate a pair. ``orders`` (models, models, K) is the models' `nesting`.
+
+    Special cases that haven't changed since an ``earlier`` comparison are left out: a restart from
+    one would end where it did then.
+    """
     n_models = len(orders)
     value = assessment.value.masked_fill(assessment.collapsed, -torch.inf).view(-1, n_models)
-    best, inner = torch.where(orders[..., 0] >= 0, value[:, None], -torch.inf).max(-1)
+    eligible = orders[..., 0] >= 0
+    if earlier is not None:
+        eligible = eligible & (assessment.value != earlier.value).view(-1, 1, n_models)
+    best, inner = torch.where(eligible, value[:, None], -torch.inf).max(-1)
     series, model = (best > value + margin).nonzero().unbind(1)
     inner = inner[series, model]
     return Behind(series, model, series * n_models + inner, orders[model, inner])

@@ -23,7 +23,6 @@ from ...distributions.matrices import inverse, squared, times
 from ...fusion import LONGEST_SUM, fusable, fusing
 from ...model.autodiff import grad
 from ...model.collapse import CoreSums, core_sums
-from ...model.parameters import Components
 from ...model.penalties import Penalties
 from ...model.q_function import e_step
 from ...optimize.batches import added, each, join, tile_size
@@ -108,9 +107,7 @@ def constant_term(tails: Tails, radial: Radial) -> Tensor:
 
 def cost(tails: Tails, penalties: Penalties, radial: Radial) -> Tensor:
     """What the penalties take from each problem, the prior aside, as (P,)."""
-    unused = radial.log_radius  # no penalty reads a location or a scale
-    components = Components(radial.log_weight.exp(), unused, unused, (radial.log_nu.exp(),))
-    return penalties.of_components(tails, components).sum(-1)
+    return penalties.of_components(tails, radial.log_weight, [radial.log_nu.exp()]).sum(-1)
 
 
 @fusable(radial="P", square="P.N", w="PN", total="P")

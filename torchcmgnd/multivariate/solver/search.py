@@ -168,9 +168,9 @@ class Search:
         if n_models == 1:
             return solution
         orders = torch.as_tensor(nesting(space.models), dtype=torch.long, device=space.device)
+        earlier = None
         for _ in range(n_models - 1):
-            before = solution.assessment
-            behind = behind_a_special_case(before, orders, _BEHIND)
+            behind = behind_a_special_case(solution.assessment, orders, _BEHIND, earlier)
             if len(behind.series) == 0:
                 break
             floor = space.mixtures(take(solution.climb.problems, behind.special_case))
@@ -179,9 +179,7 @@ class Search:
             restarted = self._finished(
                 self._begun(space.project(floor, behind.series, behind.model))
             )
-            solution = self._best(solution, restarted)
-            if torch.equal(before.value, solution.assessment.value):
-                break
+            earlier, solution = solution.assessment, self._best(solution, restarted)
         return solution
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ...model.autodiff import grad
 from ...model.family import Family
-from ...model.parameters import LOC, SCALE, WEIGHT, Components, unstack
-from ...model.q_function import constant_term, data_term, e_step
+from ...model.parameters import LOC, SCALE, WEIGHT, unstack
+from ...model.q_function import constant_term, constant_term_of_logs, data_term, e_step
 from ...optimize.batches import tile_size
 from .objective import Objective
 from .points import Points
@@ -141,12 +141,14 @@ class ConditionalQ:
 
     def _shares(self, rows: Sequence[Tensor], data_sums: Tensor) -> Tensor:
         """Return each group's share. A prior joins the groups, and each then has an equal one."""
-        objective, (weight, loc, scale, *shapes), q = self.e.objective, rows, data_sums
+        objective, (weight, _, scale, *shapes), q = self.e.objective, rows, data_sums
         family, penalties = objective.family, objective.penalties
         if self.row != LOC:  # which none of these terms sees
-            q = q.addcmul(self.e.counts, constant_term(family, weight, scale, shapes))
-        if self.row != LOC and (penalties.shape or penalties.weight):
-            q = q - penalties.of_components(family, Components(weight, loc, scale, tuple(shapes)))
+            log_weight = weight.log()
+            constant = constant_term_of_logs(family, log_weight, scale.log(), shapes)
+            q = q.addcmul(self.e.counts, constant)
+            if penalties.shape or penalties.weight:
+                q = q - penalties.of_components(family, log_weight, shapes)
         q = self.by_group(q)
         if penalties.log_prior is None:
             return q

@@ -185,7 +185,9 @@ class Objective:
 
     def cost(self, theta: Tensor, series: Tensor) -> Tensor:
         """Return the log-likelihood less the objective at ``theta`` (P, ..., R, K), as (P, ...)."""
-        cost = self.penalties.of_components(self.family, self.table.components(theta)).sum(-1)
+        rows = theta.unbind(-2)
+        shapes = self.table.shapes_of(rows)
+        cost = self.penalties.of_components(self.family, rows[WEIGHT], shapes).sum(-1)
         if self.penalties.log_prior is None:
             return cost
         return cost - self.log_prior(self.table.to_parameters(theta), series)

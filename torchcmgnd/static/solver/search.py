@@ -208,17 +208,16 @@ class Search:
         space, n_models = self.space, len(self.space.models)
         if n_models == 1:
             return solution
-        orders = space.tensor(nesting(space.models))
+        orders, earlier = space.tensor(nesting(space.models)), None
         for _ in range(min(n_models - 1, tuning.NESTING_ROUNDS_PER_COMPONENT * space.k)):
-            before = solution.assessment
-            behind = behind_a_special_case(before, orders, 2 * tuning.BEHIND_A_FLOOR)
+            now = solution.assessment
+            behind = behind_a_special_case(now, orders, 2 * tuning.BEHIND_A_FLOOR, earlier)
             if len(behind.series) == 0:
                 break
             floor = solution.problems.take(behind.special_case)
             theta = floor.theta.gather(2, behind.order[:, None].expand_as(floor.theta))
             solution = self._at_least(solution, floor._replace(theta=theta, model=behind.model))
-            if torch.equal(before.value, solution.assessment.value):
-                break
+            earlier = now
         return solution
 
     def _at_least(self, solution: Solution, floor: Problems) -> Solution:
