@@ -6,8 +6,10 @@ python tests/benchmarks/stand_in.py [pytest's options]
 import inspect
 import sys
 from collections import defaultdict
+from pathlib import Path
 
 import pytest
+import sklearn
 from sklearn.mixture.tests import test_gaussian_mixture as their_tests
 
 from torchcmgnd.sklearn import MultivariateMixture
@@ -41,7 +43,8 @@ class Substitution:
 if __name__ == "__main__":
     plugin = Substitution()
     options = ["-q", "--tb=line", "-p", "no:cacheprovider", "--disable-warnings", *sys.argv[1:]]
-    pytest.main([their_tests.__file__, *options], plugins=[plugin])
+    fixtures = f"--confcutdir={Path(sklearn.__file__).parent}"
+    pytest.main([their_tests.__file__, fixtures, *options], plugins=[plugin])
     for outcome in ("failed", "passed", "skipped"):
         names = [name for name, seen in plugin.outcomes.items() if outcome in seen]
         print(f"{len(names)} functions {outcome}:", *names)
