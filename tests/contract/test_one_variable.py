@@ -211,4 +211,5 @@ def test_a_prior_sees_the_coefficients_and_a_start_may_give_them(case, fits):
 
     assert_allclose(coefficient_of(case.fit(PAST, log_prior=prior), case), 0.7, atol=0.005)
     again = case.fit(PAST, init={case.coefficient: 0.9})
-    assert_allclose(again.log_likelihood, fits.log_likelihood, atol=0.05)
+    gaps = again.log_likelihood - fits.log_likelihood
+    assert_allclose(gaps.sum() if case.pooled else gaps, 0, atol=0.05)  # a pool maximises the sum
