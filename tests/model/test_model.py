@@ -12,7 +12,7 @@ from torchcmgnd.model.parameters import FIRST_SHAPE as NU
 from torchcmgnd.model.parameters import LOC, SCALE, table_of
 from torchcmgnd.model.penalties import Penalties
 from torchcmgnd.model.q_function import log_density
-from torchcmgnd.model.relabelling import all_constraints
+from torchcmgnd.model.relabelling import all_constraints, in_canonical_order
 from torchcmgnd.static.solver.conditional import ConditionalQ, Sweeping, expectation
 from torchcmgnd.static.solver.objective import Objective
 from torchcmgnd.static.solver.points import Points
@@ -134,3 +134,11 @@ def test_parameter_counts(constraints, k, count):
 def test_bad_constraints(constraints, message):
     with pytest.raises(ValueError, match=message):
         tc.fit(np.arange(20.0), 2, constraints)
+
+
+def test_components_of_one_location_and_weight_are_ordered_by_scale_and_then_shape():
+    model = IndexMap.build(tc.Constraints(loc="C", weights="C"), 2, table_of(resolve_family("gnd")))
+    alike = [[0.5, 0.5], [0.0, 0.0]]
+    right = np.array([[*alike, [1.0, 3.0], [2.0, 1.0]], [*alike, [1.0, 1.0], [1.0, 2.0]]])
+    for given in (right, right[..., ::-1]):
+        assert_allclose(in_canonical_order(model, given), right)

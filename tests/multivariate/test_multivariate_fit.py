@@ -269,3 +269,11 @@ def test_a_blank_column_is_named():
     rows[:, 1] = np.nan
     with pytest.raises(ValueError, match="variable 1 alone lacks 30"):
         tc.multivariate.fit(rows, 1)
+
+
+def test_components_of_one_location_and_weight_are_ordered_by_scale():
+    rng = np.random.default_rng(0)
+    tables = rng.normal(size=(12, 500, 3)) * rng.choice([1.0, 4.0], (12, 500, 1))
+    alike = tc.Constraints(loc="C", weights="C")
+    scale = tc.multivariate.fit(tables, 2, alike, family="normal").scale
+    assert (scale[:, 0] < scale[:, 1]).all()

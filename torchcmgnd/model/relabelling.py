@@ -125,8 +125,12 @@ def aligned(model: IndexMap, parameters: np.ndarray, reference: np.ndarray) -> n
 
 
 def in_canonical_order(model: IndexMap, parameters: np.ndarray) -> np.ndarray:
-    """Sort ``(series, R, K)`` by rising location, then falling weight, as the model allows."""
-    rank = np.lexsort((-parameters[:, WEIGHT], parameters[:, LOC])).argsort(-1)
+    """Sort ``(series, R, K)`` as the model allows.
+
+    The order is by rising location, then falling weight, then rising scale and shapes.
+    """
+    keys = parameters[:, LOC], -parameters[:, WEIGHT], *parameters[:, SCALE:].swapaxes(0, 1)
+    rank = np.lexsort(keys[::-1]).argsort(-1)
     return np.take_along_axis(parameters, sorting_order(model, rank)[:, None], -1)
 
 

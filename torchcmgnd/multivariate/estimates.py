@@ -34,10 +34,11 @@ def _imposed(model: IndexMap, row: int, values: np.ndarray, fixed: np.ndarray) -
 
 def _sort(model: IndexMap, found: Estimates) -> None:
     """Order by falling weight, which no change of variables affects; one variable by location."""
-    weights, *_ = found.parameters.swapaxes(0, 1)
+    weights, *scale_and_shape = found.parameters.swapaxes(0, 1)
     arrays = found.arrays
     keys = arrays["loc"][..., 0], -weights.round(_SAME_WEIGHT)
-    rank = np.lexsort(keys if arrays["loc"].shape[-1] > 1 else keys[::-1]).argsort(-1)
+    keys = keys if arrays["loc"].shape[-1] > 1 else keys[::-1]
+    rank = np.lexsort((*reversed(scale_and_shape), *keys)).argsort(-1)  # the last key leads
     at = np.arange(len(rank))[:, None], sorting_order(model, rank)
     arrays["loc"], arrays["scatter_tril"] = arrays["loc"][at], arrays["scatter_tril"][at]
     arrays[LEVELS] = found.parameters.swapaxes(1, 2)[at].swapaxes(1, 2)

@@ -21,9 +21,10 @@ from .kind import Static
 class Fit(UnivariateFit, saved_as="fit"):
     """A constrained mixture fitted to one series or to a batch; made by `fit`, `select` or `load`.
 
-    Components are sorted by rising location, then falling weight, as far as the constraints allow:
-    tied and fixed values stay at the positions that they were given. ``fits[name]`` is one series'
-    fit. A series that could not be fitted has NaN estimates, and its `status` says why.
+    Components are sorted by rising location, then falling weight, then rising scale, as far as the
+    constraints allow: tied and fixed values stay at the positions that they were given.
+    ``fits[name]`` is one series' fit. A series that could not be fitted has NaN estimates, and its
+    `status` says why.
     """
 
     kind = Static()
