@@ -11,14 +11,9 @@ _DEVICES_WITH_A_LIBRARY = ("cpu", "cuda")
 
 
 def _by_cholesky(preferred: Tensor, fallback: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
-    factor, errors = torch.linalg.cholesky_ex(preferred)
-    indefinite = errors > 0
-    if vector.device.type == "cpu":  # where finding the few costs no wait
-        factor[indefinite] = torch.linalg.cholesky_ex(fallback[indefinite]).L
-    else:
-        factor = torch.where(
-            indefinite[:, None, None], torch.linalg.cholesky_ex(fallback).L, factor
-        )
+    factors, errors = torch.linalg.cholesky_ex(torch.stack([preferred, fallback]))
+    (of_preferred, of_fallback), indefinite = factors, errors[0] > 0
+    factor = torch.where(indefinite[:, None, None], of_fallback, of_preferred)
     half = torch.linalg.solve_triangular(factor, vector[..., None], upper=False)
     return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0], indefinite
 
